@@ -1,0 +1,65 @@
+"""What a baseline family supplies."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfrail.parts import Params, Part
+
+
+class Timeline(NamedTuple):
+    """What a baseline may learn from the data before it is fitted, such as where to put knots."""
+
+    events: np.ndarray
+    """Sorted times of all events; one that is only known to lie in an interval is at its middle."""
+    observed: np.ndarray
+    """The sorted, distinct, positive and finite times at which anything was recorded."""
+    first: float
+    """The earliest time at risk."""
+    exact: bool
+    """Whether any event has an exact time."""
+
+
+class Baseline(Part):
+    """The hazard h0(t) of a subject whose frailty is 1 and whose covariates are 0.
+
+    A family declares `name` and `parameters`, and writes `log_hazard` and
+    `cumulative_hazard` in pure JAX. Times are positive. Each entry of `params`, under its
+    short name, broadcasts against `t`; a vector parameter has one more axis, the last.
+    """
+
+    def log_hazard(self, params: Params, t: Array) -> Array:
+        raise NotImplementedError
+
+    def cumulative_hazard(self, params: Params, t: Array) -> Array:
+        raise NotImplementedError
+
+    def bind(self, timeline: Timeline) -> Self:
+        """This baseline with whatever it takes from the data filled in. Binding twice is safe."""
+        return self
+
+    def breaks(self, params: Params) -> Array | None:
+        """For a step function, the sorted times at which it jumps, on the last axis."""
+        return None
+
+    # The rest only makes a family faster. The likelihood works out features of each time
+    # once, in NumPy, and the sampler then sees only those.
+
+    log_linear: ClassVar[bool] = False
+    """Whether `log_hazard_from` is affine in the features, so that their mean gives its mean."""
+
+    def hazard_features(self, t: Any) -> Any:
+        """An array shaped like `t`, or with one more axis, from NumPy or JAX times."""
+        return t
+
+    def log_hazard_from(self, params: Params, features: Array) -> Array:
+        return self.log_hazard(params, features)
+
+    def cumulative_features(self, t: Any) -> Any:
+        return t
+
+    def scaled_cumulative_from(self, params: Params, features: Array, eta: Array) -> Array:
+        """H0(t) exp(eta)."""
+        return self.cumulative_hazard(params, features) * jnp.exp(eta)

@@ -1,0 +1,50 @@
+"""The checked arrays that a formula and a table come to. Rows keep the table's order."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Float, Int
+
+OutcomeKind = Literal["right", "start_stop", "interval", "counts"]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Every kind of observation in one form. A row is at risk on (start, stop]."""
+
+    kind: OutcomeKind
+    start: Float[np.ndarray, " row"]
+    stop: Float[np.ndarray, " row"]
+    events: Int[np.ndarray, " row"]
+    """1 where the row ends in an event exactly at `stop`."""
+    counts: Int[np.ndarray, " row"]
+    """Events at unknown times in (start, stop]; 0 unless `kind` is "counts"."""
+    upper: Float[np.ndarray, " row"]
+    """Where finite, one event fell in (stop, upper]; infinite in every other row."""
+    entry: Float[np.ndarray, " row"]
+    """The subject's time of delayed entry, on its first row alone and 0 elsewhere.
+
+    The row's `start` is never before it: (0, entry] is conditioned on, not at risk.
+    """
+
+    @property
+    def bracketed(self) -> np.ndarray:
+        """Which rows hold an event that is known only to lie in (stop, upper]."""
+        return np.isfinite(self.upper)
+
+    @property
+    def total_events(self) -> Int[np.ndarray, " row"]:
+        return self.events + self.counts + self.bracketed
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """The right-hand side of the formula, for the fitted table or for new data."""
+
+    x: Float[np.ndarray, "row coef"]
+    offset: Float[np.ndarray, " row"]
+    stratum: Int[np.ndarray, " row"]
+    """Index into the sorted strata; all 0 without `strata()`."""
+    cluster: Int[np.ndarray, " row"]
+    """Index into the sorted clusters. Only new data can hold -1, for an unseen cluster."""

@@ -1,0 +1,138 @@
+"""What frailties and baselines have in common: declared parameters, and being pytrees."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+Params = Mapping[str, Array]
+
+
+class Support(NamedTuple):
+    """The open interval in which a parameter lies."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+
+
+REAL = Support()
+POSITIVE = Support(0.0)
+UNIT_INTERVAL = Support(0.0, 1.0)
+
+
+class Scales(NamedTuple):
+    """The data's own scales, by which default priors are made free of the time unit."""
+
+    time: Any
+    """A typical time of an event."""
+    rate: Any
+    """Events per unit of time at risk."""
+    horizon: Any
+    """The largest finite time in the data."""
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A NumPyro distribution written as data, such as `Prior("Normal", (0.0, 1.0))`.
+
+    It can be stored, and declaring one neither imports NumPyro nor compiles anything.
+    """
+
+    family: str
+    arguments: tuple[Any, ...]
+
+    def __repr__(self) -> str:
+        shown = (
+            np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:g}".format})
+            for value in self.arguments
+        )
+        return f"{self.family}({', '.join(shown)})"
+
+
+jax.tree_util.register_dataclass(Prior, data_fields=["arguments"], meta_fields=["family"])
+
+
+@dataclass(frozen=True)
+class Walk:
+    """A prior on a positive vector: its first element, and the ratios of neighbours."""
+
+    first: Prior
+    step: Prior
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter of a family: `value = origin + unit * unit-free value`.
+
+    The sampler moves the unit-free value, and the default prior is a prior on it.
+    `unit` and `origin` receive the family's parameters declared before this one.
+    """
+
+    support: Support
+    prior: Any
+    """The default: a `Prior`, a NumPyro distribution, a `Walk`, or a number to fix it."""
+    unit: Callable[[Params, Scales], Any] | None = None
+    origin: Callable[[Params, Scales], Any] | None = None
+    quantity: str = ""
+    """The unit-free value in words, where `unit` or `origin` is given."""
+    size: int | None = None
+    """The length of a vector parameter, which takes the last axis."""
+    multiplier: bool = False
+    """Scaling every parameter so marked by c scales the hazard by c."""
+    start: float | None = None
+    """Where searches begin, unit-free; by default 0, 1 or the middle of the support."""
+
+
+class Part:
+    """A family of frailties or baselines.
+
+    Every subclass is a JAX pytree. Attributes that are arrays or other parts are passed to
+    compiled programs as data; all others must be hashable, and are compiled in.
+    """
+
+    name: ClassVar[str]
+    parameters: Mapping[str, Parameter] = {}
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        jax.tree_util.register_pytree_node(cls, _flatten, lambda *tree: _rebuild(cls, *tree))
+
+    def replace(self, **attributes: Any) -> Self:
+        """A copy with some attributes set."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **attributes)
+        return copy
+
+    def settings(self) -> dict[str, Any]:
+        """Constructor arguments, as JSON data, that build this part again exactly."""
+        return {}
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{key}={value!r}" for key, value in self.settings().items())
+        return f"{type(self).__name__}({arguments})"
+
+
+_Layout = tuple[tuple[str, ...], tuple[tuple[str, Any], ...]]
+
+
+def _flatten(part: Part) -> tuple[list[Any], _Layout]:
+    attributes = dict(vars(part))
+    # JAX rebuilds trees around placeholders, which must flatten as the arrays did.
+    traced = attributes.pop("_traced", ())
+    names = tuple(
+        name
+        for name in sorted(attributes)
+        if name in traced or isinstance(attributes[name], np.ndarray | Array | Part)
+    )
+    static = tuple(sorted(item for item in attributes.items() if item[0] not in names))
+    return [attributes[name] for name in names], (names, static)
+
+
+def _rebuild(cls: type[Part], layout: _Layout, leaves: Any) -> Part:
+    part = object.__new__(cls)
+    vars(part).update(layout[1], **dict(zip(layout[0], leaves, strict=True)), _traced=layout[0])
+    return part
