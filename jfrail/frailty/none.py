@@ -1,0 +1,20 @@
+"""No frailty."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jfrail.frailty.base import Frailty
+from jfrail.parts import Params
+
+
+class NoFrailty(Frailty):
+    """W = 1 for everyone, so that the members of a cluster are independent."""
+
+    name = "none"
+    is_constant = True
+
+    def log_moment(self, params: Params, d: Array, s: Array, max_events: int) -> Array:
+        return -s
+
+    def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> Array:
+        return jnp.ones(shape)

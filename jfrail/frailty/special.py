@@ -1,0 +1,56 @@
+"""Special functions whose values and gradients survive the limits that frailties approach."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+_SERIES_BELOW = 0.01
+_STIRLING_FROM = 8
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+
+
+def polynomial(x: Array, coefficients: tuple[float, ...]) -> Array:
+    """The sum of `coefficients[k] * x**k`."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def log1p_over(c: ArrayLike, x: ArrayLike) -> Array:
+    """log(1 + c x) / c, which is x at c = 0."""
+    product = jnp.multiply(c, x)
+    small = jnp.abs(product) < _SERIES_BELOW
+    series = polynomial(jnp.where(small, -product, 0.0), tuple(1 / k for k in range(1, 8)))
+    return jnp.where(small, x * series, jnp.log1p(product) / jnp.where(small, 1.0, c))
+
+
+def stirling_error(inverse: Array) -> Array:
+    """log Γ(x) less Stirling's (x - 1/2) log x - x + log(2π)/2, given 1/x, for x ≥ 8."""
+    return inverse * polynomial(inverse**2, _STIRLING)
+
+
+def log_rising(step: Array, count: Array, max_count: int) -> Array:
+    """The sum of log(1 + k step) over k < count.
+
+    It is log Γ(a + count) - log Γ(a) - count log a with a = 1/step, which cancels as step → 0.
+    """
+    total = jnp.zeros(jnp.shape(count))
+    for k in range(1, min(max_count, _STIRLING_FROM)):
+        total += jnp.where(count > k, jnp.log1p(k * step), 0.0)
+    if max_count <= _STIRLING_FROM:
+        return total
+    rest = jnp.maximum(count - _STIRLING_FROM, 0)
+    inverse = step / (1 + _STIRLING_FROM * step)
+    return (
+        total
+        + (log1p_over(inverse, rest) - rest)
+        + (rest - 0.5) * jnp.log1p(rest * inverse)
+        + rest * jnp.log1p(_STIRLING_FROM * step)
+        + (stirling_error(inverse / (1 + rest * inverse)) - stirling_error(inverse))
+    )
+
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
