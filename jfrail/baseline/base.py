@@ -1,7 +1,9 @@
 """What a baseline family supplies."""
 
+import math
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -44,6 +46,21 @@ class Baseline(Part):
         """For a step function, the sorted times at which it jumps, on the last axis."""
         return None
 
+    def inverse_cumulative(self, params: Params, cumulative: Array) -> Array:
+        """The time at which H0 reaches `cumulative`; infinite if it never does."""
+        like = cumulative + self.cumulative_hazard(params, jnp.ones(jnp.shape(cumulative)))
+        limit = math.log(jnp.finfo(like.dtype).max) - 2
+
+        def short(log_t: Array) -> Array:
+            return self.cumulative_hazard(params, jnp.exp(log_t)) < cumulative
+
+        def bisect(step: Array, log_t: Array) -> Array:
+            return log_t + jnp.where(short(log_t), limit, -limit) * 0.5 ** (step + 1)
+
+        t = jnp.exp(jax.lax.fori_loop(0, 64, bisect, jnp.zeros_like(like)))
+        never = short(jnp.full_like(like, limit)) | jnp.isinf(cumulative)
+        return jnp.where(never, jnp.inf, jnp.where(cumulative == 0, 0.0, t))
+
     # The rest only makes a family faster. The likelihood works out features of each time
     # once, in NumPy, and the sampler then sees only those.
 
@@ -63,3 +80,19 @@ class Baseline(Part):
     def scaled_cumulative_from(self, params: Params, features: Array, eta: Array) -> Array:
         """H0(t) exp(eta)."""
         return self.cumulative_hazard(params, features) * jnp.exp(eta)
+
+
+class FeatureBaseline(Baseline):
+    """A family written in terms of its features, from which the plain methods follow."""
+
+    def log_hazard(self, params: Params, t: Array) -> Array:
+        return self.log_hazard_from(params, self.hazard_features(jnp.asarray(t)))
+
+    def cumulative_hazard(self, params: Params, t: Array) -> Array:
+        features = self.cumulative_features(jnp.asarray(t))
+        return self.scaled_cumulative_from(params, features, jnp.zeros(()))
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy, unless one of the arrays is JAX's."""
+    return jnp if any(isinstance(array, Array) for array in arrays) else np

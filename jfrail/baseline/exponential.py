@@ -1,0 +1,35 @@
+"""The constant hazard."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jfrail.baseline.base import Baseline
+from jfrail.parts import POSITIVE, Parameter, Params, Prior
+
+
+class Exponential(Baseline):
+    """H0(t) = rate t."""
+
+    name = "exponential"
+    log_linear = True
+    parameters = {
+        "rate": Parameter(
+            POSITIVE,
+            Prior("LogNormal", (0.0, 2.5)),
+            unit=lambda params, scales: scales.rate,
+            quantity="rate / crude event rate",
+            multiplier=True,
+        )
+    }
+
+    def log_hazard(self, params: Params, t: Array) -> Array:
+        return jnp.log(params["rate"]) + jnp.zeros_like(t)
+
+    def cumulative_hazard(self, params: Params, t: Array) -> Array:
+        return params["rate"] * t
+
+    def inverse_cumulative(self, params: Params, cumulative: Array) -> Array:
+        return cumulative / params["rate"]
+
+    def breaks(self, params: Params) -> Array:
+        return jnp.zeros(0)

@@ -1,0 +1,43 @@
+"""The Gompertz hazard, exponential in time."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jfrail.baseline.base import Baseline
+from jfrail.baseline.special import expm1_ratio, log1p_ratio
+from jfrail.parts import POSITIVE, REAL, Parameter, Params, Prior
+
+
+class Gompertz(Baseline):
+    """h0(t) = rate exp(growth t). With negative growth, some subjects never have the event."""
+
+    name = "gompertz"
+    log_linear = True
+    parameters = {
+        "growth": Parameter(
+            REAL,
+            # Adult mortality against age has about 8.
+            Prior("Normal", (0.0, 5.0)),
+            unit=lambda params, scales: 1 / scales.time,
+            quantity="growth * typical time",
+        ),
+        "rate": Parameter(
+            POSITIVE,
+            Prior("LogNormal", (0.0, 2.5)),
+            unit=lambda params, scales: scales.rate * jnp.exp(-params["growth"] * scales.time),
+            quantity="hazard at the typical time / crude event rate",
+            multiplier=True,
+        ),
+    }
+
+    def log_hazard(self, params: Params, t: Array) -> Array:
+        return jnp.log(params["rate"]) + params["growth"] * t
+
+    def cumulative_hazard(self, params: Params, t: Array) -> Array:
+        return params["rate"] * t * expm1_ratio(params["growth"] * t)
+
+    def inverse_cumulative(self, params: Params, cumulative: Array) -> Array:
+        without_growth = cumulative / params["rate"]
+        x = params["growth"] * without_growth
+        never = (x <= -1) | jnp.isinf(without_growth)
+        return jnp.where(never, jnp.inf, without_growth * log1p_ratio(jnp.where(never, 0.0, x)))

@@ -1,0 +1,40 @@
+"""The Weibull hazard, a power of time."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jfrail.baseline.base import FeatureBaseline, namespace
+from jfrail.parts import POSITIVE, Parameter, Params, Prior
+
+
+class Weibull(FeatureBaseline):
+    """H0(t) = rate t^shape. R's `dweibull` has this shape, and scale = rate^(-1 / shape)."""
+
+    name = "weibull"
+    log_linear = True
+    parameters = {
+        "shape": Parameter(POSITIVE, Prior("LogNormal", (0.0, 1.0))),
+        "rate": Parameter(
+            POSITIVE,
+            Prior("LogNormal", (0.0, 2.5)),
+            unit=lambda params, scales: scales.rate * scales.time ** (1 - params["shape"]),
+            quantity="mean hazard up to the typical time / crude event rate",
+            multiplier=True,
+        ),
+    }
+
+    def hazard_features(self, t: Any) -> Any:
+        return namespace(t).log(t)
+
+    cumulative_features = hazard_features
+
+    def log_hazard_from(self, params: Params, features: Array) -> Array:
+        return jnp.log(params["rate"] * params["shape"]) + (params["shape"] - 1) * features
+
+    def scaled_cumulative_from(self, params: Params, features: Array, eta: Array) -> Array:
+        return jnp.exp(jnp.log(params["rate"]) + params["shape"] * features + eta)
+
+    def inverse_cumulative(self, params: Params, cumulative: Array) -> Array:
+        return jnp.exp((jnp.log(cumulative) - jnp.log(params["rate"])) / params["shape"])
