@@ -1,0 +1,139 @@
+"""The model matrix, offset and strata, coded alike for the fitted table and for new data."""
+
+import math
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jfrail import limits
+from jfrail.design import columns
+from jfrail.design.evaluate import Evaluator
+from jfrail.design.formula import Formula
+from jfrail.design.functions import BASES
+from jfrail.design.syntax import Node
+from jfrail.errors import DataError, FormulaError, choices
+
+
+class Variable(NamedTuple):
+    """Numeric columns with a name each or, for a factor, codes with a name for each level."""
+
+    values: np.ndarray
+    names: list[str]
+
+    @property
+    def is_factor(self) -> bool:
+        return self.values.ndim == 1
+
+
+def read_variable(node: Node, data: Evaluator) -> Variable:
+    if node.calls(*BASES):
+        matrix = data.basis(node)
+        return Variable(matrix, [f"{node.label}[{i + 1}]" for i in range(matrix.shape[1])])
+    values = data.series(node)
+    if ("factor", node) not in data.memory:
+        data.memory["factor", node] = columns.is_text(values)
+        if columns.is_text(values) and not isinstance(values.dtype, pd.CategoricalDtype):
+            columns.check_not_numbers(values)
+    if not data.memory["factor", node]:
+        return Variable(data.finite(node)[:, None], [node.label])
+    codes, levels = data.levels(node)
+    limits.check(limits.FACTOR_LEVELS, len(levels), repr(values.name))
+    if len(levels) == 1:
+        raise DataError(
+            f"{values.name!r} is constant: every row has {levels.tolist()[0]!r}. "
+            "Remove it from the formula."
+        )
+    return Variable(codes, [f"{values.name}[{level}]" for level in levels])
+
+
+def model_matrix(
+    formula: Formula, variables: dict[Node, Variable], index: pd.Index
+) -> tuple[np.ndarray, list[str]]:
+    """Treatment coding beside an intercept, which is then left to the baseline."""
+    width = sum(math.prod(len(variables[node].names) for node in term) for term in formula.terms)
+    limits.check(limits.COEFFICIENTS, width, "The formula")
+    limits.check(limits.DESIGN_CELLS, width * len(index), "The model matrix")
+    if any(len(term) > 1 for term in formula.terms):
+        x, names = with_interactions(formula, variables, len(index))
+    else:
+        x, names = main_effects(list(variables.values()), len(index))
+    for name, column in zip(names, x.T, strict=True):
+        if not np.isfinite(column).all():
+            where = columns.name_rows(index, ~np.isfinite(column))
+            raise DataError(f"{name!r} overflows in {where}. Rescale its columns.")
+    if len(set(names)) < len(names):
+        twin = next(name for name in names if names.count(name) > 1)
+        raise FormulaError(f"Two terms give the coefficient {twin!r}. Remove one of them.")
+    return x, names
+
+
+def main_effects(variables: list[Variable], rows: int) -> tuple[np.ndarray, list[str]]:
+    """The common case, which does without formulaic and the 0.4 s that importing it takes."""
+    blocks, names = [np.empty((rows, 0))], []
+    for variable in variables:
+        values, labels = variable
+        blocks.append(
+            values[:, None] == np.arange(1, len(labels)) if variable.is_factor else values
+        )
+        names += labels[variable.is_factor :]
+    return np.hstack(blocks), names
+
+
+def with_interactions(
+    formula: Formula, variables: dict[Node, Variable], rows: int
+) -> tuple[np.ndarray, list[str]]:
+    """formulaic finds a coding of full rank. It sees only the names v0, v1, ... and arrays."""
+    import formulaic
+
+    keys = {node: f"v{i}" for i, node in enumerate(variables)}
+    labels = {keys[node]: variable.names for node, variable in variables.items()}
+    context = {
+        keys[node]: pd.Series(pd.Categorical(variable.values, range(len(variable.names))))
+        if variable.is_factor
+        else variable.values
+        for node, variable in variables.items()
+    }
+    # Lower orders are coded first, so that a:b + a means what a + a:b does.
+    terms = sorted(formula.terms, key=len)
+    spelled = ["1", *(":".join(keys[node] for node in term) for term in terms)]
+    with np.errstate(all="ignore"):
+        matrix = formulaic.Formula(spelled, _ordering="none").get_model_matrix(
+            pd.DataFrame(index=range(rows)), context=context, output="numpy", na_action="ignore"
+        )
+    spec = matrix.model_spec
+    places = dict(zip(terms, list(spec.term_indices.values())[1:], strict=True))
+    order = [place for term in formula.terms for place in places[term]]
+    names = [
+        re.sub(r"(v\d+)\[(?:T\.)?(\d+)\]", lambda m: labels[m[1]][int(m[2])], spec.column_names[i])
+        for i in order
+    ]
+    return np.ascontiguousarray(np.asarray(matrix, float)[:, order]), names
+
+
+def read_offset(formula: Formula, data: Evaluator) -> np.ndarray:
+    return sum(map(data.finite, formula.offsets), np.zeros(len(data.table)))
+
+
+def read_strata(
+    formula: Formula, data: Evaluator, known: pd.Index | None = None
+) -> tuple[np.ndarray, pd.Index | None]:
+    """Codes and sorted labels. Strata of several columns are labelled "a, b"."""
+    if not formula.strata:
+        return np.zeros(len(data.table), np.int64), None
+    name = f"strata({', '.join(node.label for node in formula.strata)})"
+    parts = [levels.take(codes) for codes, levels in map(data.levels, formula.strata)]
+    if len(parts) == 1:
+        labels = parts[0]
+    else:
+        labels = parts[0].astype(str).str.cat([part.astype(str) for part in parts[1:]], sep=", ")
+    if known is None:
+        known = labels.unique().sort_values()
+        limits.check(limits.FACTOR_LEVELS, len(known), name)
+    codes = known.get_indexer(labels)
+    if (codes < 0).any():
+        values = pd.Series(labels, index=data.table.index, name=name)
+        remedy = choices(labels[codes < 0][0], known)
+        columns.refuse(values, codes < 0, "is a stratum that the fitted data lack", remedy)
+    return codes, known

@@ -1,0 +1,34 @@
+"""The largest inputs that jfrail accepts. Each is checked before the memory is asked for."""
+
+from typing import NamedTuple
+
+from jfrail.errors import DataError, FormulaError, JfrailError, ModelError
+
+
+class Limit(NamedTuple):
+    most: int
+    what: str
+    remedy: str
+    error: type[JfrailError] = DataError
+
+
+FILE_BYTES = Limit(4 * 2**30, "bytes", "Save only the rows and columns that the model needs.")
+ROWS = Limit(50_000_000, "rows", "Fit a sample of the clusters, or merge rows with Counts().")
+COLUMNS = Limit(20_000, "columns", "Keep only the columns that the model needs.")
+COEFFICIENTS = Limit(2_000, "coefficients", "Use fewer terms or interactions.", FormulaError)
+DESIGN_CELLS = Limit(500_000_000, "cells (rows × coefficients)", "Use fewer rows or terms.")
+FACTOR_LEVELS = Limit(1_000, "levels", "Merge levels or, if it is an id, put it in cluster().")
+CLUSTER_EVENTS = Limit(1_000_000, "events", "Check the cluster and event columns.")
+FORMULA_LENGTH = Limit(50_000, "characters", "Use fewer terms or shorter names.", FormulaError)
+FORMULA_DEPTH = Limit(50, "levels of nesting", "Compute that column beforehand.", FormulaError)
+INTERACTION_ORDER = Limit(8, "variables", "Use lower-order interactions.", FormulaError)
+BASIS_SIZE = Limit(50, "columns", "Lower its degree or its df.", FormulaError)
+TOTAL_DRAWS = Limit(10_000_000, "draws (chains × draws)", "Ask for fewer.", ModelError)
+
+
+def check(limit: Limit, size: int, subject: str) -> None:
+    """Refuse a `size` past the limit. `subject` opens the message, as in "The table"."""
+    if size > limit.most:
+        raise limit.error(
+            f"{subject} has {size:,} {limit.what}, and the limit is {limit.most:,}. {limit.remedy}"
+        )
