@@ -88,10 +88,11 @@ class Parameter:
 
 
 class Part:
-    """A family of frailties or baselines.
+    """A piece of a model, such as a family of frailties or baselines.
 
-    Every subclass is a JAX pytree. Attributes that are arrays or other parts are passed to
-    compiled programs as data; all others must be hashable, and are compiled in.
+    Every subclass is a JAX pytree. Attributes that are dicts or that hold arrays or other
+    parts are passed to compiled programs as data; all others must be hashable, and are
+    compiled in.
     """
 
     name: ClassVar[str]
@@ -119,14 +120,19 @@ class Part:
 _Layout = tuple[tuple[str, ...], tuple[tuple[str, Any], ...]]
 
 
+def _is_data(value: Any) -> bool:
+    if isinstance(value, np.ndarray | Array | Part | dict):
+        return True
+    leaves = jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Part))
+    return any(isinstance(leaf, np.ndarray | Array | Part) for leaf in leaves)
+
+
 def _flatten(part: Part) -> tuple[list[Any], _Layout]:
     attributes = dict(vars(part))
     # JAX rebuilds trees around placeholders, which must flatten as the arrays did.
     traced = attributes.pop("_traced", ())
     names = tuple(
-        name
-        for name in sorted(attributes)
-        if name in traced or isinstance(attributes[name], np.ndarray | Array | Part)
+        name for name in sorted(attributes) if name in traced or _is_data(attributes[name])
     )
     static = tuple(sorted(item for item in attributes.items() if item[0] not in names))
     return [attributes[name] for name in names], (names, static)

@@ -1,0 +1,167 @@
+"""The proportional-hazards likelihood, with the frailty integrated out."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jfrail.baseline.base import Baseline
+from jfrail.frailty.base import Frailty
+from jfrail.likelihood.base import Likelihood, Rows, baseline_params, padded, part_params
+from jfrail.likelihood.layout import pack, placed, tiers
+from jfrail.parts import Params
+
+
+class Moments(NamedTuple):
+    """One time for each cell, ready for the baseline."""
+
+    features: np.ndarray
+    offset: np.ndarray
+    """The row's offset, or minus infinity where there is no such time."""
+
+
+class EventSums(NamedTuple):
+    """Sums over all events of the terms that are linear in the parameters."""
+
+    x: np.ndarray
+    constant: np.ndarray
+    exact_events: np.ndarray
+    """For each stratum."""
+    mean_features: np.ndarray
+
+
+class Proportional(Likelihood):
+    """Exact, right-censored and counted events, with start-stop rows and delayed entry."""
+
+    def __init__(self, rows: Rows, frailty: Frailty, baseline: Baseline) -> None:
+        outcome, covariates = rows.outcome, rows.covariates
+        self.frailty, self.baseline = frailty, baseline
+        row_events = outcome.events + outcome.counts
+        events = np.bincount(covariates.cluster, row_events, rows.cluster_count).astype(np.int32)
+        slots, self.tiers = tiers(events)
+        slot_count = sum(size for size, _ in self.tiers)
+        self.slots = np.pad(slots, (0, padded(len(slots)) - len(slots)))
+        self.events = placed(events, slots, slot_count)
+        self.blocks, cells = pack(slots[covariates.cluster], slot_count)
+        size = self.blocks.size
+        # Stands in wherever there is no time, so that no baseline meets log(0).
+        stand_in = float(np.median(outcome.stop[outcome.stop > 0])) if outcome.stop.any() else 1.0
+
+        def times(values: np.ndarray) -> np.ndarray:
+            return placed(np.where(values > 0, values, stand_in), cells, size, stand_in)
+
+        def moments(values: np.ndarray) -> Moments:
+            offset = np.where(values > 0, covariates.offset, -np.inf)
+            features = np.asarray(baseline.cumulative_features(times(values)))
+            return Moments(features, placed(offset, cells, size, -np.inf))
+
+        self.x = np.ascontiguousarray(placed(covariates.x, cells, size).T)
+        self.stratum = placed(covariates.stratum, cells, size) if rows.stratum_count > 1 else None
+        self.stop = moments(outcome.stop)
+        self.start = moments(outcome.start) if outcome.start.any() else None
+        self.entry = moments(outcome.entry) if outcome.entry.any() else None
+        self.exact = placed(outcome.events.astype(float), cells, size)
+        self.counts = None
+        self.hazard_features = np.asarray(baseline.hazard_features(times(outcome.stop)))
+        constants = outcome.events * covariates.offset
+        if outcome.counts.any():
+            self.counts = placed(outcome.counts.astype(float), cells, size)
+            distinct, index = np.unique(outcome.counts, return_inverse=True)
+            constants = constants - np.array([math.lgamma(n + 1) for n in distinct])[index]
+        by_cluster = np.bincount(covariates.cluster, constants, rows.cluster_count)
+        self.constants = placed(by_cluster, slots, slot_count)
+        self.sums = self._event_sums(rows.stratum_count)
+
+    def _event_sums(self, stratum_count: int) -> EventSums:
+        stratum = np.zeros(len(self.exact), int) if self.stratum is None else self.stratum
+        events = np.bincount(stratum, self.exact, stratum_count)
+        totals = np.zeros((stratum_count, *self.hazard_features.shape[1:]))
+        np.add.at(totals, stratum[self.exact > 0], self.hazard_features[self.exact > 0])
+        means = (totals.T / np.maximum(events, 1)).T
+        means[events == 0] = self.hazard_features[0]
+        return EventSums(self.x @ self.exact, np.asarray(self.constants.sum()), events, means)
+
+    def linear_predictor(self, params: Params) -> Float[Array, " cell"]:
+        return jnp.dot(params["coef"], self.x)
+
+    def _cumulative(self, params: Params, at: Moments) -> Float[Array, " cell"]:
+        eta = self.linear_predictor(params) + at.offset
+        return self.baseline.scaled_cumulative_from(
+            baseline_params(params, self.stratum), jnp.asarray(at.features), eta
+        )
+
+    def cell_exposure(self, params: Params) -> Float[Array, " cell"]:
+        """Each row's cumulative hazard over its time at risk, at W = 1."""
+        exposure = self._cumulative(params, self.stop)
+        if self.start is None:
+            return exposure
+        exposure = exposure - self._cumulative(params, self.start)
+        # Rounding can leave an empty interval just below zero.
+        return jnp.where(exposure < 0, 0.0, exposure)
+
+    def exposure(self, params: Params) -> Float[Array, " slot"]:
+        return self.blocks.sum(self.cell_exposure(params))
+
+    def entry_exposure(self, params: Params) -> Float[Array, " slot"]:
+        """The cumulative hazard that each cluster is known to have survived before entry."""
+        if self.entry is None:
+            return jnp.zeros(len(self.events))
+        return self.blocks.sum(self._cumulative(params, self.entry))
+
+    def _log_baseline_terms(self, params: Params) -> Float[Array, " cell"]:
+        log_hazard = self.baseline.log_hazard_from(
+            baseline_params(params, self.stratum), jnp.asarray(self.hazard_features)
+        )
+        return jnp.where(self.exact > 0, log_hazard, 0.0)
+
+    def _count_terms(self, params: Params) -> Float[Array, " cell"]:
+        assert self.counts is not None
+        return self.counts * jnp.log(jnp.where(self.counts > 0, self.cell_exposure(params), 1.0))
+
+    def event_terms(self, params: Params) -> Float[Array, " slot"]:
+        """The part of each cluster's log likelihood that does not involve the frailty."""
+        terms = self._log_baseline_terms(params) + self.exact * self.linear_predictor(params)
+        if self.counts is not None:
+            terms = terms + self._count_terms(params)
+        return self.blocks.sum(terms) + self.constants
+
+    def log_moments(
+        self, params: Params, extra_events: int | Array, s: Array, most_extra: int = 0
+    ) -> Float[Array, " slot"]:
+        """m(d + extra_events, s) for every slot; `most_extra` bounds an array of extra events."""
+        most_extra = extra_events if isinstance(extra_events, int) else most_extra
+        frailty, d = part_params(params, "frailty"), jnp.asarray(self.events) + extra_events
+        pieces, first = [], 0
+        for size, bound in self.tiers:
+            tier = slice(first, first + size)
+            pieces.append(self.frailty.log_moment(frailty, d[tier], s[tier], bound + most_extra))
+            first += size
+        return jnp.concatenate(pieces)
+
+    def frailty_terms(self, params: Params) -> Float[Array, " slot"]:
+        if self.entry is None:
+            return self.log_moments(params, 0, self.exposure(params))
+        before = self.entry_exposure(params)
+        survival_to_entry = self.frailty.log_moment(
+            part_params(params, "frailty"), jnp.zeros_like(self.events), before, 1
+        )
+        return self.log_moments(params, 0, before + self.exposure(params)) - survival_to_entry
+
+    def per_slot(self, params: Params) -> Float[Array, " slot"]:
+        return self.event_terms(params) + self.frailty_terms(params)
+
+    def total(self, params: Params) -> Float[Array, ""]:
+        sums = self.sums
+        total = jnp.sum(self.frailty_terms(params)) + jnp.sum(sums.x * params["coef"])
+        if self.counts is not None:
+            total = total + jnp.sum(self._count_terms(params))
+        if self.baseline.log_linear:
+            log_baseline = sums.exact_events * self.baseline.log_hazard_from(
+                part_params(params, "baseline"), jnp.asarray(sums.mean_features)
+            )
+        else:
+            log_baseline = self._log_baseline_terms(params)
+        return total + jnp.sum(log_baseline) + sums.constant

@@ -1,0 +1,156 @@
+"""One chain's state, and the compiled program that advances it."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfrail.sampling.target import Hidden, Target, Whitening
+
+CAPACITY = 250
+"""The most iterations in one call. Draws do not depend on how calls divide them."""
+MOST_LEAPFROGS = 128
+_MOST_DOUBLINGS = 10
+
+
+class Chain(NamedTuple):
+    position: Any
+    hidden: Hidden
+    logdensity: Any
+    """NaN asks for this and the gradient to be worked out."""
+    gradient: Any
+    step_size: Any
+    """BlackJAX's dual-averaging state, as a plain tuple."""
+    key: Any
+
+
+class Tuning(NamedTuple):
+    """What all chains share during one stretch of iterations."""
+
+    mode: Any
+    whitening: Whitening
+    path_length: Any
+    target_accept: Any
+    adapting: Any
+
+
+def step_size_state(step_size: Any) -> tuple[np.ndarray, ...]:
+    """Dual averaging from a step that is already about right, so it is not drawn upward."""
+    log_step = np.log(step_size)
+    return log_step, log_step, np.full_like(log_step, 10), np.zeros_like(log_step), log_step
+
+
+def _jitter(iteration: Array) -> Array:
+    """Evenly spread over (0, 1), and the same for all chains, so that none waits under vmap."""
+    return (iteration.astype(jnp.uint32) * np.uint32(2654435769)).astype(float) / 2.0**32
+
+
+def _gradient_step(
+    key: Array, target: Target, tuning: Tuning, chain: Chain, iteration: Array, kernel: str
+) -> tuple[Chain, Any]:
+    from blackjax.mcmc import hmc, nuts
+
+    logdensity = jax.jit(lambda position: target.logdensity(position, chain.hidden))
+    position, value, gradient = chain.position, chain.logdensity, chain.gradient
+    stale = ~jnp.isfinite(value + jnp.sum(gradient))
+    # A chain that starts where the density is zero backs off toward the mode.
+    position = jnp.where(stale & tuning.adapting, (position + tuning.mode) / 2, position)
+    value, gradient = jax.lax.cond(
+        target.has_moves | stale,
+        lambda: jax.value_and_grad(logdensity)(position),
+        lambda: (value, gradient),
+    )
+
+    factor, inverse = target.whiten(chain.hidden, tuning.whitening)
+    state = hmc.HMCState(jnp.zeros_like(position), value, gradient @ factor)
+    step_size = jnp.exp(chain.step_size[0])
+    if kernel == "hmc":
+        length = tuning.path_length * (0.6 + 0.8 * _jitter(iteration))
+        effort = jnp.clip(jnp.round(length / step_size), 1, MOST_LEAPFROGS).astype(int)
+        step = hmc.build_kernel()
+    else:
+        effort, step = _MOST_DOUBLINGS, nuts.build_kernel()  # type: ignore[assignment]
+    state, info = step(
+        key,
+        state,
+        lambda shift: logdensity(position + factor @ shift),
+        step_size,
+        jnp.ones_like(position),
+        effort,
+    )
+    moved = chain._replace(
+        position=position + factor @ state.position,
+        logdensity=state.logdensity,
+        gradient=state.logdensity_grad @ inverse,
+    )
+    evaluations = info.num_integration_steps + (target.has_moves | stale)
+    return moved, (info.acceptance_rate, info.is_divergent, evaluations)
+
+
+def _adapted(tuning: Tuning, chain: Chain, acceptance: Array) -> Chain:
+    from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
+
+    update = dual_averaging_adaptation(tuning.target_accept, gamma=0.1)[1]
+    state = update(DualAveragingAdaptationState(*chain.step_size), jnp.nan_to_num(acceptance))
+    pairs = zip(state, chain.step_size, strict=True)
+    return chain._replace(step_size=tuple(jnp.where(tuning.adapting, *pair) for pair in pairs))
+
+
+def advance(
+    target: Target, tuning: Tuning, chain: Chain, first: Array, count: Array, *, kernel: str
+) -> tuple[Chain, dict[str, Array]]:
+    """Run `count` iterations. Only the first `count` rows of the trace mean anything."""
+
+    @jax.jit
+    def iterate(chain: Chain, iteration: Array) -> tuple[Chain, Any]:
+        key = jax.random.fold_in(jax.random.wrap_key_data(chain.key, impl="threefry2x32"), iteration)
+        moves: dict[str, Array] = {}
+        if target.has_moves:
+            key, move_key = jax.random.split(key)
+            position, hidden, moves = target.move(move_key, chain.position, chain.hidden)
+            chain = chain._replace(position=position, hidden=hidden)
+        chain, statistics = _gradient_step(key, target, tuning, chain, iteration, kernel)
+        chain = _adapted(tuning, chain, statistics[0])
+        numbers = jnp.stack([chain.logdensity, *statistics]).astype(chain.position.dtype)
+        return chain, (chain.position, target.kept(chain.hidden), numbers, moves)
+
+    def body(index: Array, carry: Any) -> Any:
+        chain, row = iterate(carry[0], first + index)
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return chain, jax.tree.map(put, carry[1], row)
+
+    shapes = jax.eval_shape(iterate, chain, first)[1]
+    empty = jax.tree.map(lambda row: jnp.zeros((CAPACITY, *row.shape), row.dtype), shapes)
+    chain, (positions, hidden, numbers, moves) = jax.lax.fori_loop(0, count, body, (chain, empty))
+    trace = dict(zip(("logdensity", "acceptance", "divergent", "gradients"), numbers.T, strict=True))
+    trace["coordinates"] = jax.vmap(target.coordinates)(positions, hidden)
+    if (watched := jax.vmap(target.watched)(positions, hidden)) is not None:
+        trace["watched"] = watched
+    trace |= {f"moves/{name}": value for name, value in moves.items()}
+    records = jax.vmap(target.record)(positions, hidden)
+    return chain, trace | {f"draws/{name}": value for name, value in records.items()}
+
+
+def advance_all(
+    target: Target,
+    tuning: Tuning,
+    chains: Chain,
+    first: Array,
+    count: Array,
+    *,
+    kernel: str,
+    devices: int,
+) -> tuple[Chain, dict[str, Array]]:
+    """Advance stacked chains under vmap, shared out over the first `devices` devices."""
+    together = jax.vmap(functools.partial(advance, kernel=kernel), (None, None, 0, None, None))
+    if devices > 1:
+        mesh = jax.sharding.Mesh(np.array(jax.devices()[:devices]), ("chain",))
+        shared, split = jax.sharding.PartitionSpec(), jax.sharding.PartitionSpec("chain")
+        specs = (shared, shared, split, shared, shared)
+        together = jax.shard_map(
+            together, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
+        )
+    return together(target, tuning, chains, first, count)

@@ -1,0 +1,118 @@
+"""The search for a density's modes, and its curvature at the highest."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfrail.sampling.target import Hidden, Target, Whitening
+
+_LONGEST_STEP = 2.0
+# A direction flatter than this is left to warm-up, which will find its true spread.
+_LEAST_CURVATURE = 0.1
+
+
+class Modes(NamedTuple):
+    """One optimum for each start, the highest first."""
+
+    positions: Any
+    logdensities: Any
+    hessian: Any
+    """Of minus the log density, at the highest."""
+    gradient: Any
+    hidden: Hidden
+    coordinate_slopes: Any
+    gradient_evaluations: Any
+
+
+class _Climb(NamedTuple):
+    position: Array
+    loss: Array
+    gradient: Array
+    memory: Any
+    direction: Array
+    step: Array
+    evaluations: Array
+    done: Array
+
+
+def _climb(loss_and_gradient: Any, start: Array, tolerance: Array, most: Array) -> _Climb:
+    """L-BFGS with backtracking, as one loop so that the gradient is compiled only once."""
+    import optax
+
+    lbfgs = optax.scale_by_lbfgs(memory_size=12)
+    empty = lbfgs.init(start)
+
+    def choose(condition: Array, yes: Any, no: Any) -> Any:
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+    def iterate(now: _Climb) -> _Climb:
+        position = now.position + now.step * now.direction
+        loss, gradient = loss_and_gradient(position)
+        slope = now.step * jnp.vdot(now.gradient, now.direction)
+        improved = (loss <= now.loss + 1e-4 * slope) & jnp.isfinite(loss + jnp.sum(gradient))
+        convex = jnp.vdot(gradient - now.gradient, now.direction) > 0
+        update, memory = lbfgs.update(gradient, choose(convex, now.memory, empty), position)
+        steepest = gradient / (2 * jnp.linalg.norm(gradient) + 1e-30)
+        direction = -jnp.where(convex, update, steepest)
+        step = jnp.minimum(1.0, _LONGEST_STEP / jnp.max(jnp.abs(direction)))
+        flat = -jnp.vdot(gradient, direction) < tolerance
+        count = now.evaluations + 1
+        forward = _Climb(position, loss, gradient, memory, direction, step, count, flat)
+        stuck = (now.step < 1e-7) | jnp.isinf(now.loss)
+        back = now._replace(step=0.25 * now.step, evaluations=count, done=stuck)
+        return choose(improved, forward, back)
+
+    zero, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
+    first = _Climb(start, one * jnp.inf, zero, empty, zero, one, jnp.asarray(0), jnp.asarray(False))
+    return jax.lax.while_loop(lambda now: ~now.done & (now.evaluations < most), iterate, first)
+
+
+def find_modes(target: Target, offsets: Array, tolerance: Array, most: Array) -> Modes:
+    """Climb from the target's start plus each offset. Runs under jit and vmap."""
+    start, hidden = target.start()
+    loss_and_gradient = jax.jit(jax.value_and_grad(lambda x: -target.logdensity(x, hidden)))
+    climbs = jax.lax.map(
+        lambda offset: _climb(loss_and_gradient, start + offset, tolerance, most), offsets
+    )
+    order = jnp.argsort(climbs.loss)
+    best = climbs.position[order[0]]
+
+    # Differences of the gradient compile far sooner than its derivative, and serve as well.
+    width = jnp.finfo(start.dtype).eps ** 0.3
+    nudges = width * jnp.concatenate([jnp.eye(len(start)), -jnp.eye(len(start))])
+    above, below = jnp.split(jax.lax.map(lambda x: loss_and_gradient(best + x)[1], nudges), 2)
+    hessian = (above - below) / (2 * width)
+    return Modes(
+        climbs.position[order],
+        -climbs.loss[order],
+        (hessian + hessian.T) / 2,
+        -climbs.gradient[order[0]],
+        hidden,
+        jax.jacfwd(target.coordinates)(best, hidden),
+        jnp.sum(climbs.evaluations) + len(nudges),
+    )
+
+
+def dispersed(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
+    """Offsets from the start: none for the first, and a few units in all for the others."""
+    offsets = rng.normal(size=(count, size)) * min(1.0, 3 / np.sqrt(size))
+    offsets[0] = 0
+    return offsets
+
+
+def whitening_of(covariance: np.ndarray) -> Whitening:
+    variances, axes = np.linalg.eigh(covariance)
+    # A coordinate that no position moves has no variance, and any scale serves for it.
+    spread = np.sqrt(np.where(variances > 1e-14 * variances.max(), variances, 1.0))
+    # The symmetric root, unlike the axes, does not turn on rounding.
+    return Whitening((axes * spread) @ axes.T, (axes / spread) @ axes.T)
+
+
+def laplace_covariance(hessian: np.ndarray) -> np.ndarray:
+    if not np.all(np.isfinite(hessian)):
+        return 0.01 * np.eye(len(hessian))
+    curvatures, axes = np.linalg.eigh(hessian)
+    return (axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE)) @ axes.T

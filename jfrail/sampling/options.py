@@ -1,0 +1,90 @@
+"""The checked options of one run."""
+
+import numbers
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from jfrail.errors import ModelError, choices
+
+MANY_CHAINS = 32
+"""From here on chains are judged in groups that share a start, by nested R-hat."""
+GROUPS = 8
+
+
+@dataclass(frozen=True)
+class Options:
+    chains: int = 4
+    draws: int = 1000
+    warmup: int | None = None
+    seed: int = 0
+    sampler: str = "auto"
+    chain_method: str = "threads"
+    target_accept: float | None = None
+    precision: str = "float64"
+    progress: bool = False
+    threads: int | None = None
+
+    @property
+    def float64(self) -> bool:
+        return self.precision == "float64"
+
+    @property
+    def devices(self) -> int:
+        return jax.device_count() if self.chain_method == "devices" else 1
+
+    def settings(self) -> dict[str, Any]:
+        """The options that the draws depend on."""
+        return {k: v for k, v in vars(self).items() if k not in ("progress", "threads")}
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ModelError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, known: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in known:
+        raise ModelError(f"Unknown {name} {value!r}. {choices(value, known)}")
+    return value
+
+
+def checked_options(
+    chains: int,
+    draws: int,
+    warmup: int | None,
+    seed: int,
+    sampler: str,
+    chain_method: str,
+    target_accept: float | None,
+    precision: str,
+    progress: bool | None,
+) -> Options:
+    chains = whole_number("chains", chains, 1)
+    method = one_of("chain_method", chain_method, ("auto", "threads", "vmap", "devices"))
+    shares_evenly = chains % jax.device_count() == 0
+    if method == "auto" and jax.default_backend() == "cpu":
+        method = "threads"
+    elif method == "auto":
+        method = "devices" if jax.device_count() > 1 and shares_evenly else "vmap"
+    if method == "devices" and not shares_evenly:
+        raise ModelError(
+            f"{chains} chains do not share evenly over {jax.device_count()} devices. "
+            "Choose a multiple."
+        )
+    if target_accept is not None and not 0.5 <= target_accept < 1:
+        raise ModelError(f"target_accept must be at least 0.5 and below 1; got {target_accept!r}.")
+    return Options(
+        chains,
+        whole_number("draws", draws, 4),
+        None if warmup is None else whole_number("warmup", warmup, 1),
+        whole_number("seed", seed, 0),
+        one_of("sampler", sampler, ("auto", "hmc", "nuts")),
+        method,
+        target_accept,
+        one_of("precision", precision, ("float64", "float32")),
+        bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress,
+    )

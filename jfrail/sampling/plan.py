@@ -1,0 +1,77 @@
+"""How hard to try: a ladder of samplers, and the evidence on which a run climbs it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jfrail.sampling.checkpoint import Trace
+from jfrail.sampling.mixing import mixing, nested_r_hat
+from jfrail.sampling.options import GROUPS, MANY_CHAINS, Options
+
+# Between a quarter and a half turn of a Gaussian's orbit: successive draws are slightly
+# opposed, which helps means, but not so much as to slow variances and tails.
+PATH_LENGTH = 1.85
+
+
+class Rung(NamedTuple):
+    kernel: str
+    target_accept: float
+    windows: tuple[int, ...]
+    """Stretches of warm-up, after each of which the covariance is estimated afresh."""
+    settling: int
+    """The last stretch of warm-up, which tunes the step size alone."""
+
+
+def ladder(options: Options, has_moves: bool) -> list[Rung]:
+    """The first rung trusts the curvature at the mode. Each later one costs more."""
+    quick = "nuts" if options.sampler == "nuts" else "hmc"
+    lockstep = options.chain_method != "threads" and options.chains >= MANY_CHAINS
+    sturdy = "hmc" if options.sampler == "hmc" or (lockstep and quick == "hmc") else "nuts"
+    rungs = [
+        Rung(quick, 0.8, (), 100),
+        Rung(quick, 0.93, (150,), 100),
+        Rung(sturdy, 0.95, (150, 300), 150),
+        Rung(sturdy, 0.995, (300,), 150),
+    ]
+    if has_moves:
+        # The mode is that of one arrangement of the hidden unknowns, and a poor guide.
+        rungs[:2] = [Rung(quick, 0.9, (100, 150), 75)]
+    if options.warmup is not None:
+        quarter = options.warmup // 4
+        windows = (quarter, 2 * quarter) if quarter >= 50 else ()
+        kernel = sturdy if options.sampler == "auto" and windows else quick
+        rungs = [Rung(kernel, 0.9, windows, options.warmup - sum(windows))]
+    if options.target_accept is not None:
+        rungs = [rung._replace(target_accept=options.target_accept) for rung in rungs[:3]]
+    return rungs
+
+
+def is_near_gaussian(trace: Trace, mode: np.ndarray, inverse: np.ndarray) -> bool:
+    """Whether the log density strayed little from the quadratic at the mode."""
+    late = slice(trace["logdensity"].shape[1] // 4, None)
+    whitened = (trace["coordinates"][:, late] - mode) @ inverse.T
+    excess = trace["logdensity"][:, late] + np.sum(whitened**2, axis=-1) / 2
+    return bool(np.std(excess) < 0.2 * np.sqrt(len(mode)))
+
+
+def needs_long_paths(step_size: float) -> bool:
+    """Steps this short mean curvature that varies, where a fixed path length does badly."""
+    return step_size < 0.12
+
+
+def mixed_well(trace: Trace, has_moves: bool) -> bool:
+    """No divergence, and R-hat and effective sizes that a better sampler would hardly improve."""
+    if trace["divergent"].any():
+        return False
+    values = np.concatenate([trace[k] for k in ("coordinates", "watched") if k in trace], axis=2)
+    values = np.moveaxis(values, 2, 0).astype(float)
+    _, chains, length = values.shape
+    if chains >= MANY_CHAINS:
+        return not np.any(nested_r_hat(values, GROUPS) > 1.01)
+    if length < 100:
+        return True
+    bulk, tail, r_hat = mixing(values)
+    # No choice of gradient kernel hastens the other moves.
+    enough = (0.1 if has_moves else 0.2) * min(chains * length, 4000)
+    tolerance = 0.008 * max(1.0, 1000 / length)
+    return bool(min(bulk.min(), tail.min()) >= enough and not np.any(r_hat > 1 + tolerance))

@@ -1,0 +1,116 @@
+"""Run chains for a stretch of iterations: on threads, under vmap or across devices."""
+
+import os
+import time
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jfrail.compiling import Program, on_device
+from jfrail.sampling.chain import CAPACITY, Chain, Tuning, advance, advance_all
+from jfrail.sampling.checkpoint import Journal, Trace
+from jfrail.sampling.options import Options
+from jfrail.sampling.target import Target
+
+# Compiled code cannot be interrupted, so control comes back about this often.
+_SECONDS_A_CALL = 0.3
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Runner:
+    """Holds the target on the device, and the totals of a run. Use it as a context manager."""
+
+    def __init__(self, target: Target, options: Options, journal: Journal) -> None:
+        self.options, self.journal = options, journal
+        # Arguments that are not yet on a device may be copied to several.
+        self.target = target if options.devices > 1 else on_device(target, options.float64)
+        self.pool = ThreadPoolExecutor(min(options.chains, options.threads or cores()))
+        self.iterations = 0
+        self.gradient_evaluations = 0
+        self.compile_seconds = 0.0
+        self.seconds_a_gradient = 0.0
+        self._prepared: set[str] = set()
+
+    def __enter__(self) -> "Runner":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.pool.shutdown(cancel_futures=True)
+        self.journal.flush()
+
+    def _program(self, kernel: str) -> Program:
+        if self.options.chain_method == "threads":
+            return Program(advance, self.options.float64, kernel=kernel)
+        devices = self.options.devices
+        return Program(advance_all, self.options.float64, kernel=kernel, devices=devices)
+
+    def prepare(self, kernel: str, tuning: Tuning, chains: Chain) -> None:
+        if kernel in self._prepared:
+            return
+        began = time.perf_counter()
+        if self.options.chain_method == "threads":
+            chains = jax.tree.map(lambda leaf: leaf[0], chains)
+        self._program(kernel).prepare(self.target, tuning, chains, 0, 0)
+        self.compile_seconds += time.perf_counter() - began
+        self._prepared.add(kernel)
+
+    def _advance(self, kernel: str, tuning: Tuning, chains: Chain, first: int, count: int) -> Any:
+        program = self._program(kernel)
+        if self.options.chain_method != "threads":
+            return program(self.target, tuning, chains, first, count)
+
+        def one(index: int) -> Any:
+            chain = jax.tree.map(lambda leaf: leaf[index], chains)
+            return program(self.target, tuning, chain, first, count)
+
+        indices = range(self.options.chains)
+        results = map(one, indices) if self.options.threads == 1 else self.pool.map(one, indices)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+    def run(
+        self, label: str, kernel: str, tuning: Tuning, chains: Chain, length: int
+    ) -> tuple[Chain, Trace]:
+        """Advance all chains by `length`. Traces are shaped (chain, iteration, ...)."""
+        stretch = self.journal.stretch(self.iterations, chains)
+        if stretch.done < length:
+            self.prepare(kernel, tuning, chains)
+        seconds = self.seconds_a_gradient * 10 * self.options.chains
+        with _bar(label, length, stretch.done, self.options.progress) as bar:
+            while stretch.done < length:
+                count = int(np.clip(_SECONDS_A_CALL / max(seconds, 1e-9), 1, CAPACITY))
+                count = min(count, length - stretch.done)
+                began = time.perf_counter()
+                chains, trace = self._advance(
+                    kernel, tuning, stretch.chains, self.iterations + stretch.done, count
+                )
+                seconds = (time.perf_counter() - began) / count
+                self.journal.extend(stretch, chains, {k: v[:, :count] for k, v in trace.items()})
+                bar.update(count)
+        trace = stretch.trace()
+        self.iterations += length
+        self.gradient_evaluations += int(trace["gradients"].sum(dtype=float))
+        return stretch.chains, trace
+
+
+class _NoBar:
+    def __enter__(self) -> "_NoBar":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        return None
+
+    def update(self, count: int) -> None:
+        return None
+
+
+def _bar(label: str, total: int, done: int, shown: bool) -> Any:
+    if not shown:
+        return _NoBar()
+    from tqdm import tqdm
+
+    return tqdm(desc=label, total=total, initial=done, leave=False)

@@ -1,0 +1,56 @@
+"""What the sampler needs to know of a posterior."""
+
+from typing import NamedTuple
+
+from jax import Array
+from jaxtyping import Float
+
+from jfrail.parts import Part
+
+Hidden = dict[str, Array]
+"""Unknowns that gradient steps cannot move, such as the places of change points."""
+
+
+class Whitening(NamedTuple):
+    """`factor @ factor.T` stands for the posterior covariance."""
+
+    factor: Float[Array, "size size"]
+    inverse: Float[Array, "size size"]
+
+
+class Target(Part):
+    """A log density of a flat position, and any moves to make between gradient steps."""
+
+    has_moves = False
+
+    def logdensity(self, position: Array, hidden: Hidden) -> Float[Array, ""]:
+        raise NotImplementedError
+
+    def start(self) -> tuple[Array, Hidden]:
+        raise NotImplementedError
+
+    def record(self, position: Array, hidden: Hidden) -> dict[str, Array]:
+        """What to keep of a draw."""
+        return {"position": position}
+
+    def kept(self, hidden: Hidden) -> Hidden:
+        """The part of `hidden` that `record`, `coordinates` and `watched` read."""
+        return hidden
+
+    def move(
+        self, key: Array, position: Array, hidden: Hidden
+    ) -> tuple[Array, Hidden, dict[str, Array]]:
+        """Leave the posterior as it is, and count (accepted, proposed) for each kind of move."""
+        return position, hidden, {}
+
+    def coordinates(self, position: Array, hidden: Hidden) -> Array:
+        """Quantities whose meaning no move changes. Warm-up learns their covariance."""
+        return position
+
+    def whiten(self, hidden: Hidden, learnt: Whitening) -> Whitening:
+        """From the covariance of the coordinates to that of the position, given `hidden`."""
+        return learnt
+
+    def watched(self, position: Array, hidden: Hidden) -> Array | None:
+        """Further quantities, besides the coordinates, on which to judge the mixing."""
+        return None
