@@ -1,10 +1,15 @@
 """What a frailty family supplies."""
 
+import math
 from typing import ClassVar
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from jfrail.frailty.grid import draw_log_w, lay_grid
+from jfrail.frailty.special import limits
 from jfrail.parts import Params, Part
 
 
@@ -12,13 +17,16 @@ class Frailty(Part):
     """The law of the factor W that the members of a cluster share.
 
     A family declares `name` and `parameters`, and writes `log_moment`. `params` holds one
-    scalar for each parameter, under its short name. Every method is pure JAX.
+    scalar for each parameter, under its short name. Every method is pure JAX. The summaries
+    (`mean` to `kendall_tau`) follow from `log_moment`; a family may give closed forms instead.
     """
 
     has_density: ClassVar[bool] = False
     """Whether `log_density` exists. Box-Cox links and many censored intervals need it."""
     is_constant: ClassVar[bool] = False
     """Whether W is 1 for everyone."""
+    largest_cluster: ClassVar[int] = 10**9
+    """The most events that the family can take in one cluster."""
 
     def log_moment(
         self,
@@ -41,3 +49,85 @@ class Frailty(Part):
     def log_density(self, params: Params, log_w: Array) -> Array:
         """The log density of log W (not of W), elementwise."""
         raise NotImplementedError
+
+    def log_w_scale(self, params: Params) -> tuple[Array, Array]:
+        """Roughly where the density of log W peaks, and how wide the peak is."""
+        centre, spread = self._lognormal_match(params, jnp.zeros(1, int), jnp.zeros(1), 0)
+        known = jnp.isfinite(centre + spread)
+        return jnp.where(known, centre, 0.0)[0], jnp.where(known, spread, 1.0)[0]
+
+    def sample_given(
+        self,
+        key: Array,
+        params: Params,
+        d: Int[Array, " cluster"],
+        s: Float[Array, " cluster"],
+        max_events: int,
+    ) -> Float[Array, " cluster"]:
+        """One draw of W for each cluster, from the law proportional to W^d exp(-sW) f(W)."""
+        if not self.has_density:
+            raise NotImplementedError(
+                f"The {self.name} frailty needs `log_density` or `sample_given` for this."
+            )
+        prior = jnp.stack(self.log_w_scale(params))[:, None] + jnp.zeros_like(s)
+        given = jnp.stack(self._lognormal_match(params, d, s, max_events))
+        given = jnp.where(jnp.isfinite(given.sum(0)), given, prior)
+        centres, widths = jnp.stack([prior, given], axis=1)
+
+        def log_density(log_w: Array) -> Array:
+            return self.log_density(params, log_w)
+
+        grid = lay_grid(log_density, d, s, centres, widths)
+        return jnp.exp(draw_log_w(key, grid, log_density, d, s, nodes=256))
+
+    def mean(self, params: Params) -> Array:
+        """E[W], which may be infinite."""
+        return jnp.exp(self.log_moment(params, jnp.ones(1, int), jnp.zeros(1), 1)[0])
+
+    def variance(self, params: Params) -> Array:
+        """Var W, which may be infinite."""
+        first, second = self.log_moment(params, jnp.arange(1, 3), jnp.zeros(2), 2)
+        finite = jnp.exp(2 * first) * jnp.expm1(second - 2 * first)
+        return jnp.where(jnp.isposinf(second), jnp.inf, finite)
+
+    def zero_probability(self, params: Params) -> Array:
+        """P(W = 0): the share of clusters that never have an event."""
+        if self.has_density:
+            return jnp.zeros(())
+        endless = jnp.full(1, limits().max ** 0.9)
+        return jnp.exp(self.log_moment(params, jnp.zeros(1, int), endless, 1)[0])
+
+    def log_variance(self, params: Params) -> Array:
+        """Var log W; NaN if W can be 0, or if log W reaches beyond the range of a float."""
+        x, step, density = self._log_time_density(params)
+        mass = step * density
+        total = mass.sum()
+        spread = mass @ (x - mass @ x / total) ** 2 / total - math.pi**2 / 6
+        whole = (self.zero_probability(params) < limits().tiny ** 0.5) & (abs(total - 1) < 1e-5)
+        return jnp.where(whole, jnp.maximum(spread, 0.0), jnp.nan)
+
+    def kendall_tau(self, params: Params) -> Array:
+        """Kendall's tau between the times of two members of a cluster.
+
+        Two clusters that both have W = 0 are tied, and such pairs are left out (tau-b). A cluster
+        with W = 0 is concordant with any other, since both its times are the longer.
+        """
+        _, step, density = self._log_time_density(params)
+        untied = 1 - self.zero_probability(params) ** 2
+        return jnp.maximum(1 - 4 * (step @ density**2) / untied, 0.0)
+
+    def _log_time_density(self, params: Params) -> tuple[Array, Array, Array]:
+        """Nodes, weights and the density of log(E / W), for a unit exponential E."""
+        reach = math.asinh(0.97 * math.log(limits().max) / 5)
+        t, step = np.linspace(-reach, reach, 161, retstep=True)
+        x = jnp.asarray(5 * np.sinh(t))
+        density = jnp.exp(x + self.log_moment(params, jnp.ones(len(t), int), jnp.exp(x), 1))
+        return x, jnp.asarray(5 * np.cosh(t) * step), density
+
+    def _lognormal_match(
+        self, params: Params, d: Array, s: Array, max_events: int
+    ) -> tuple[Array, Array]:
+        """log E[W | d, s], and the sigma of a log-normal with the same relative variance."""
+        more = (d + jnp.arange(3)[:, None]).ravel()
+        m = self.log_moment(params, more, jnp.tile(s, 3), max_events + 2).reshape(3, -1)
+        return m[1] - m[0], jnp.sqrt(jnp.maximum(m[2] - 2 * m[1] + m[0], limits().eps))

@@ -18,3 +18,14 @@ class NoFrailty(Frailty):
 
     def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> Array:
         return jnp.ones(shape)
+
+    def sample_given(
+        self, key: Array, params: Params, d: Array, s: Array, max_events: int
+    ) -> Array:
+        return jnp.ones(s.shape)
+
+    def log_variance(self, params: Params) -> Array:
+        return jnp.zeros(())
+
+    def kendall_tau(self, params: Params) -> Array:
+        return jnp.zeros(())

@@ -6,16 +6,23 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
 _SERIES_BELOW = 0.01
 _STIRLING_FROM = 8
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 
 
-def polynomial(x: Array, coefficients: tuple[float, ...]) -> Array:
+def limits() -> jnp.finfo:
+    """The limits of the precision in force."""
+    return jnp.finfo(jnp.result_type(float))
+
+
+def polynomial(x: Array, coefficients: tuple[float, ...] | Array) -> Array:
     """The sum of `coefficients[k] * x**k`."""
     total = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
+    for k in reversed(range(len(coefficients) - 1)):
+        total = total * x + coefficients[k]
     return total
 
 
@@ -27,9 +34,44 @@ def log1p_over(c: ArrayLike, x: ArrayLike) -> Array:
     return jnp.where(small, x * series, jnp.log1p(product) / jnp.where(small, 1.0, c))
 
 
-def stirling_error(inverse: Array) -> Array:
-    """log Γ(x) less Stirling's (x - 1/2) log x - x + log(2π)/2, given 1/x, for x ≥ 8."""
+def expm1_over(c: ArrayLike, x: ArrayLike) -> Array:
+    """(exp(c x) - 1) / c, which is x at c = 0."""
+    product = jnp.multiply(c, x)
+    small = jnp.abs(product) < _SERIES_BELOW
+    terms = tuple(1 / math.factorial(k) for k in range(1, 8))
+    series = polynomial(jnp.where(small, product, 0.0), terms)
+    return jnp.where(small, x * series, jnp.expm1(product) / jnp.where(small, 1.0, c))
+
+
+def exp_remainder(x: Array) -> Array:
+    """exp(x) - 1 - x, held finite so that a weight of zero on it leaves gradients finite."""
+    x = jnp.minimum(x, 0.5 * math.log(limits().max))
+    return jnp.expm1(x) - x
+
+
+def log_wright_omega(x: Array) -> Array:
+    """The y for which y + exp(y) = x."""
+    y = jnp.where(x > 1, jnp.log(jnp.maximum(x, 1.0)), x - jnp.exp(jnp.minimum(x, 1.0) - 1))
+    for _ in range(3):
+        grown = jnp.exp(y)
+        y -= (y + grown - x) / (1 + grown)
+    return y
+
+
+def _stirling_series(inverse: Array) -> Array:
     return inverse * polynomial(inverse**2, _STIRLING)
+
+
+def stirling_error(inverse: Array) -> Array:
+    """log Γ(x) less Stirling's (x - 1/2) log x - x + log(2π)/2, given 1/x."""
+    shift = _STIRLING_FROM
+    logs = jnp.log1p(jnp.arange(1, shift + 1) * jnp.expand_dims(inverse, -1))
+    return (
+        _stirling_series(inverse / (1 + shift * inverse))
+        + (log1p_over(inverse, shift) - shift)
+        + (shift + 0.5) * logs[..., -1]
+        - logs.sum(-1)
+    )
 
 
 def log_rising(step: Array, count: Array, max_count: int) -> Array:
@@ -49,8 +91,5 @@ def log_rising(step: Array, count: Array, max_count: int) -> Array:
         + (log1p_over(inverse, rest) - rest)
         + (rest - 0.5) * jnp.log1p(rest * inverse)
         + rest * jnp.log1p(_STIRLING_FROM * step)
-        + (stirling_error(inverse / (1 + rest * inverse)) - stirling_error(inverse))
+        + (_stirling_series(inverse / (1 + rest * inverse)) - _stirling_series(inverse))
     )
-
-
-LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)

@@ -1,0 +1,51 @@
+"""Compound negative binomial frailty."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jfrail.frailty.compound_poisson import SUMMAND_SHAPE
+from jfrail.frailty.power_variance import PowerVarianceFrailty, Tilted, below_one, tilt_unit_mean
+from jfrail.frailty.special import log1p_over, log_rising
+from jfrail.frailty.tilted import log_compound_poisson
+from jfrail.frailty.variates import log_gamma_variate
+from jfrail.parts import POSITIVE, UNIT_INTERVAL, Parameter, Params, Prior
+
+
+class CompoundNegativeBinomial(PowerVarianceFrailty):
+    """W is the sum of N gamma variates of the given shape, scaled to mean 1.
+
+    P(N = n) ∝ Γ(n + r) (1 - p)^n / n!. W is 0 with probability p^r, and has variance
+    (p + shape) / (r (1 - p) shape). It is compound Poisson with a Gamma(r, r) factor on rho.
+    """
+
+    name = "compound_negative_binomial"
+    parameters = {
+        "p": Parameter(UNIT_INTERVAL, Prior("Beta", (1.0, 4.0)), start=0.1),
+        "shape": SUMMAND_SHAPE,
+        "r": Parameter(POSITIVE, 1.0),
+    }
+
+    def zero_probability(self, params: Params) -> Array:
+        return jnp.power(params["p"], params["r"])
+
+    def log_variance(self, params: Params) -> Array:
+        return jnp.asarray(jnp.nan)
+
+    def _power(self, params: Params) -> Array:
+        return -params["shape"]
+
+    def _tilt(self, params: Params, s: Array) -> Tilted:
+        p, shape, r = params["p"], params["shape"], params["r"]
+        poisson = tilt_unit_mean(-shape, p / (r * below_one(p) * shape), s)
+        log_laplace = -log1p_over(1 / r, -poisson.log_laplace)
+        return Tilted(log_laplace, poisson.log_mean + log_laplace / r, poisson.log_rate)
+
+    def _log_coefficients(self, params: Params, d: Array, max_events: int) -> Array:
+        factor_moments = log_rising(1 / params["r"], jnp.arange(1, max_events + 1), max_events)
+        return super()._log_coefficients(params, d, max_events) + factor_moments
+
+    def _log_variate(self, key: Array, params: Params, log_mass: Array, jumps: Array) -> Array:
+        factor_key, key = jax.random.split(key)
+        log_factor = log_gamma_variate(factor_key, params["r"] + jumps) - jnp.log(params["r"])
+        return log_compound_poisson(key, -params["shape"], log_mass + log_factor)

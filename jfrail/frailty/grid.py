@@ -1,0 +1,126 @@
+"""Nodes in log W for integrands W^d exp(-sW) f(W), which may have two peaks and a long tail.
+
+The trapezoid rule converges geometrically in a variable in which the integrand is smooth and dies
+away. Here that is t = asinh((log W - c₁)/w₁) + asinh((log W - c₂)/w₂): nodes crowd around both
+centres and thin out in proportion to the distance from them.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jfrail.frailty.special import limits, log_wright_omega
+
+LogDensity = Callable[[Array], Array]
+
+_NEGLIGIBLE = 21.0
+"""The integral stops where the log of what remains is this far below the peak."""
+_BISECTIONS = 11
+_CORE = 2.0
+"""Nodes are about evenly spaced within this many widths of a centre."""
+_STRETCH = 2.0
+_METROPOLIS_STEPS = 6
+
+
+class Grid(NamedTuple):
+    """A map from [0, 1] onto the range of log W that matters to each cluster."""
+
+    centres: Float[Array, "2 cluster"]
+    widths: Float[Array, "2 cluster"]
+    knee: Float[Array, " cluster"]
+    """Below this t, steps grow exponentially, to reach the end of a polynomial tail."""
+    start: Float[Array, " cluster"]
+    length: Float[Array, " cluster"]
+
+    def at(self, position: Array) -> tuple[Array, Array]:
+        """log W and its derivative, at positions that broadcast against (..., cluster)."""
+        even = self.start + self.length * position
+        stretch = jnp.exp((self.knee - even) / _STRETCH)
+        grown = jnp.exp(even - _STRETCH * stretch)
+        # The exponential of the first asinh solves a quadratic.
+        ratio = self.widths[0] / self.widths[1]
+        apart = (self.centres[1] - self.centres[0]) / self.widths[1]
+        above, below = ratio + grown, ratio + 1 / grown
+        root = jnp.abs(apart) + jnp.sqrt(apart**2 + above * below)
+        first = jnp.where(apart > 0, root / below, above / root)
+        second = grown / first
+        crowding = 2 / (self.widths[0] * (first + 1 / first))
+        crowding += 2 / (self.widths[1] * (second + 1 / second))
+        log_w = self.centres[0] + self.widths[0] * (first - 1 / first) / 2
+        return log_w, self.length * (1 + stretch) / crowding
+
+
+def log_kernel(log_w: Array, d: Array, s: Array) -> Array:
+    """log of W^d exp(-sW), where W alone may overflow."""
+    return d * log_w - jnp.exp(log_w + jnp.log(s))
+
+
+def lay_grid(
+    log_density: LogDensity,
+    d: Array,
+    s: Array,
+    centres: Float[Array, "2 cluster"],
+    widths: Float[Array, "2 cluster"],
+) -> Grid:
+    """A grid around two centres. `log_density` only sets the ends, so it may be rough."""
+    side = jnp.array([[-1.0], [1.0]])
+    # The upper end allows for one more event, whose integral is the derivative in s.
+    events = d + jnp.where(s > 0, jnp.array([[0], [1]]), 0)
+    outermost = jnp.stack([centres.min(0), centres.max(0)])
+    heights = log_kernel(centres, events[:, None], s) + log_density(centres) + jnp.log(widths)
+    floor = heights.max(1) - _NEGLIGIBLE
+    nearest = jnp.log(widths.min(0)) + jnp.zeros_like(outermost)
+    span = 0.25 * math.log(limits().max)
+
+    def bisect(step: Array, log_distance: Array) -> Array:
+        trial = log_distance - span * 0.5 ** (step + 1.0)
+        log_w = outermost + side * jnp.exp(trial)
+        matters = log_kernel(log_w, events, s) + log_density(log_w) + trial > floor
+        return jnp.where(matters, log_distance, trial)
+
+    ends = outermost + side * jnp.exp(jax.lax.fori_loop(0, _BISECTIONS, bisect, nearest + span))
+    widths = _CORE * widths
+    # Events make the left tail exponential, beyond a distance of about 1.
+    clear = 4 * (outermost[1] - outermost[0] + widths.max(0)) + jnp.where(d > 0, 300.0, 0.0)
+    marks = jnp.concatenate([ends, outermost[:1] - clear])
+    low, high, knee = jnp.arcsinh((marks[:, None] - centres) / widths).sum(1)
+    start, stop = knee - _STRETCH * log_wright_omega((knee - jnp.stack([low, high])) / _STRETCH)
+    return Grid(centres, widths, knee, start, stop - start)
+
+
+def draw_log_w(
+    key: Array, grid: Grid, log_density: LogDensity, d: Array, s: Array, nodes: int
+) -> Array:
+    """One draw of log W for each cluster.
+
+    Proposals come from the straight lines between nodes, which are within a few per cent of the
+    integrand. Each independence Metropolis step shrinks the error by about that factor.
+    """
+
+    def evaluate(index: Array) -> tuple[Array, Array]:
+        log_w, slope = grid.at(index / (nodes - 1))
+        return log_w, log_kernel(log_w, d, s) + log_density(log_w) + jnp.log(slope)
+
+    _, log_heights = evaluate(jnp.arange(nodes)[:, None])
+    peak = log_heights.max(0)
+    heights = jnp.exp(log_heights - peak)
+    cumulative = jnp.cumsum(heights, axis=0)
+
+    def step(state: tuple[Array, Array], uniforms: Array) -> tuple[tuple[Array, Array], None]:
+        pick, left, right, accept = uniforms
+        node = (cumulative < pick * cumulative[-1]).sum(0)
+        index = jnp.clip(node + left - right, 0, nodes - 1)
+        cell = jnp.minimum(index.astype(int), nodes - 2)
+        lower, upper = jnp.take_along_axis(heights, jnp.stack([cell, cell + 1]), axis=0)
+        log_w, log_height = evaluate(index)
+        weight = jnp.exp(log_height - peak) / (lower + (index - cell) * (upper - lower))
+        move = accept * state[1] <= weight
+        return (jnp.where(move, log_w, state[0]), jnp.where(move, weight, state[1])), None
+
+    uniforms = jax.random.uniform(key, (_METROPOLIS_STEPS, 4, *peak.shape))
+    return jax.lax.scan(step, (jnp.full_like(peak, jnp.nan), jnp.zeros_like(peak)), uniforms)[0][0]

@@ -1,0 +1,112 @@
+"""Frailties with log W = sigma × a t-like variate, integrated out numerically."""
+
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jfrail.frailty.base import Frailty
+from jfrail.frailty.grid import Grid, draw_log_w, lay_grid, log_kernel
+from jfrail.frailty.special import limits, log1p_over, log_wright_omega
+from jfrail.parts import POSITIVE, Parameter, Params, Prior
+
+SIGMA = Parameter(POSITIVE, Prior("HalfNormal", (1.0,)), start=0.6)
+
+_CLIMBS = 8
+
+
+class Outline(NamedTuple):
+    """Two half t densities joined at 0: near enough to a family's density to place nodes by."""
+
+    inverse_df: ArrayLike
+    left_scale: Array
+    right_scale: Array
+
+    def scale(self, log_w: Array) -> Array:
+        return jnp.where(log_w < 0, self.left_scale, self.right_scale)
+
+    def log_density(self, log_w: Array) -> Array:
+        squared = (log_w / self.scale(log_w)) ** 2
+        return -(1 + self.inverse_df) / 2 * log1p_over(self.inverse_df, squared)
+
+
+class LogScaleFrailty(Frailty):
+    """log W = sigma × Z. A family gives the density of Z, its outline, and its sampler."""
+
+    has_density = True
+    nodes: ClassVar[int]
+
+    def _log_standard_density(self, params: Params, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _outline(self, params: Params) -> Outline:
+        raise NotImplementedError
+
+    def _log_moment_near_zero(self, params: Params, d: Array, s: Array) -> Array:
+        """m(d, s) at s = 0. Under a polynomial tail in log W, W has no moments."""
+        return jnp.where(d > 0, jnp.inf, 0.0)
+
+    def log_moment(self, params: Params, d: Array, s: Array, max_events: int) -> Array:
+        sigma = params["sigma"]
+        positive = jnp.where(s == 0, 1.0, s)
+        grid = _follow_peaks(self._outline(params), d, positive)
+        log_w, slope = grid.at(jnp.linspace(0, 1, self.nodes)[:, None])
+        # Nodes are held in Z rather than log W, so the gradient in sigma survives sigma → 0.
+        held = jax.lax.stop_gradient(sigma)
+        z = log_w / held
+        terms = log_kernel(sigma * z, d, positive) + self._log_standard_density(params, z)
+        peak = jax.lax.stop_gradient(terms.max(0))
+        total = (jnp.exp(terms - peak) * slope).sum(0) / (held * (self.nodes - 1))
+        value = peak + jnp.log(total)
+        # The rule's own error must not lift a probability above 1.
+        value -= jax.lax.stop_gradient(jnp.where(d == 0, jnp.maximum(value, 0.0), 0.0))
+        return jnp.where(s == 0, self._log_moment_near_zero(params, d, s), value)
+
+    def log_density(self, params: Params, log_w: Array) -> Array:
+        sigma = params["sigma"]
+        return self._log_standard_density(params, log_w / sigma) - jnp.log(sigma)
+
+    def log_w_scale(self, params: Params) -> tuple[Array, Array]:
+        return jnp.zeros(()), jnp.asarray(params["sigma"])
+
+    def sample_given(
+        self, key: Array, params: Params, d: Array, s: Array, max_events: int
+    ) -> Array:
+        prior_key, key = jax.random.split(key)
+        positive = jnp.maximum(s, limits().tiny)
+        grid = _follow_peaks(self._outline(params), d, positive)
+        log_w = draw_log_w(key, grid, partial(self.log_density, params), d, positive, self.nodes)
+        unseen = (d == 0) & (s == 0)
+        return jnp.where(unseen, self.sample(prior_key, params, s.shape), jnp.exp(log_w))
+
+
+def _follow_peaks(outline: Outline, d: Array, s: Array) -> Grid:
+    """A grid on the peak nearest the prior's, and the one nearest the likelihood's.
+
+    A t density is a mixture of normals, so EM climbs to the nearest peak, and each step is the
+    peak under a normal prior. The second climb counts one more event: with none, the likelihood
+    has no peak, but an edge that needs nodes as well.
+    """
+    outline, s = jax.lax.stop_gradient((outline, s))
+    events = d + jnp.array([[0.0], [1.0]])
+    log_s = jnp.log(s)
+    narrow = jnp.minimum(outline.left_scale, outline.right_scale)
+
+    def variance_at(log_w: Array) -> Array:
+        # The first climb takes the narrower half, to stay near the edge that a skew makes.
+        scale = jnp.where(jnp.array([[True], [False]]), narrow, outline.scale(log_w))
+        return (scale**2 + outline.inverse_df * log_w**2) / (1 + outline.inverse_df)
+
+    def climb(_: Array, log_w: Array) -> Array:
+        variance = variance_at(log_w)
+        shift = log_s + jnp.log(variance)
+        root = log_wright_omega(shift + events * variance)
+        return jnp.where(root > 0, root - shift, events * variance - jnp.exp(root))
+
+    starts = jnp.stack([jnp.zeros_like(log_s), jnp.log(events[1]) - log_s])
+    centres = jax.lax.fori_loop(0, _CLIMBS, climb, starts)
+    widths = jax.lax.rsqrt(jnp.exp(centres + log_s) + 1 / variance_at(centres))
+    return lay_grid(outline.log_density, d, s, centres, widths)
