@@ -15,6 +15,7 @@ class Limit(NamedTuple):
 FILE_BYTES = Limit(4 * 2**30, "bytes", "Save only the rows and columns that the model needs.")
 ROWS = Limit(50_000_000, "rows", "Fit a sample of the clusters, or merge rows with Counts().")
 COLUMNS = Limit(20_000, "columns", "Keep only the columns that the model needs.")
+TABLE_CELLS = Limit(1_000_000_000, "cells", "Keep only the columns that the model needs.")
 COEFFICIENTS = Limit(2_000, "coefficients", "Use fewer terms or interactions.", FormulaError)
 DESIGN_CELLS = Limit(500_000_000, "cells (rows × coefficients)", "Use fewer rows or terms.")
 FACTOR_LEVELS = Limit(1_000, "levels", "Merge levels or, if it is an id, put it in cluster().")

@@ -108,11 +108,8 @@ def build_design(formula: str, table: pd.DataFrame, *, missing: str = "raise") -
 
     notes += checks.outcome_notes(parsed, outcome, index)
     notes += checks.group_notes(variables.values(), stratum, strata, outcome.total_events)
-    if parsed.cluster and len(clusters) == 1:
-        notes.append(
-            f"{parsed.cluster.label!r} has one cluster only, so a frailty cannot be told from the "
-            "baseline and rests on its prior. Check the column, or use frailty='none'."
-        )
+    if parsed.cluster:
+        notes += checks.cluster_notes(parsed.cluster.label, clusters)
     return Design(
         formula=formula,
         table=data.table,

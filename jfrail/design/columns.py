@@ -10,8 +10,18 @@ from jfrail.errors import DataError, choices
 from jfrail.tables.cells import MISSING
 
 DAY = np.timedelta64(1, "D")
-FLAG_WORDS = {"yes": "no", "y": "n", "true": "false", "t": "f"}
+FLAG_WORDS = {
+    "yes": "no",
+    "y": "n",
+    "true": "false",
+    "t": "f",
+    # As Excel writes TRUE and FALSE in German, French and Spanish.
+    "wahr": "falsch",
+    "vrai": "faux",
+    "verdadero": "falso",
+}
 _FLAGS = {**dict.fromkeys(FLAG_WORDS, 1.0), **dict.fromkeys(FLAG_WORDS.values(), 0.0)}
+_QUANTITY = r"[$€£]? ?[-+−]?\d[\d.,]*(?: ?%| \D{1,8}|[a-z]{1,3})?"
 _RANGE = r"[<>≤≥]=? ?[\d.]+|[\d.]+ ?(?:[-–] ?[\d.]+|\+)"
 
 
@@ -191,8 +201,9 @@ def check_not_numbers(values: pd.Series) -> None:
             f"{name!r} holds numbers stored as text. Write as.numeric({name}) for one "
             f"coefficient, or factor({name}) for one a level."
         )
-    few = len(np.unique(numbers[~words])) <= 10
-    bands = pd.Series(values[words].unique()).astype(str).str.fullmatch(_RANGE).all()
+    distinct = pd.Series(values[words].unique()).astype(str).str.strip()
+    few = len(np.unique(numbers[~words])) + distinct.str.fullmatch(_QUANTITY).sum() <= 10
+    bands = distinct.str.fullmatch(_RANGE).all()
     if not few or (words.mean() < 0.5 and not bands):
         remedy = f"Correct or empty those cells or, if these are levels, write factor({name})."
         refuse(values, words, "holds numbers, but has text", remedy)

@@ -1,18 +1,112 @@
 """The ways in: a frame, a path or the name of a bundled data set."""
 
+import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from jfrail import datasets
+from jfrail import datasets, limits
+from jfrail.errors import DataError, JfrailError, choices, require
+from jfrail.tables.formats import FORMATS, UNREAD, Format
+from jfrail.tables.text import read_text
+
+_TEXT = Format("text", read_text, ("encoding", "delimiter", "decimal", "header_row"))
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+    header_row: int | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, xlsx, Parquet, Stata, SAS, SPSS or R file.
+
+    The options are worked out from the file. Where it is ambiguous, a message names the one to give.
+
+    Args:
+        encoding: Such as "cp1250".
+        delimiter: One character, "tab" or "space".
+        decimal: "." or ",".
+        sheet: A worksheet, or a data frame in an R file, by name or by number from 1.
+        header_row: The line that holds the column names, counted from 1.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"read_table takes the path of a file, not a {type(path).__name__}.")
+    file = Path(os.path.expanduser(path))
+    if not os.path.exists(file) or file.is_dir():
+        raise DataError(f"There is no file {str(file)!r}.")
+    if file.suffix.lower() in UNREAD:
+        raise DataError(f"{file.suffix} files cannot be read. Save {file.name} as CSV or xlsx.")
+    if decimal not in (None, ".", ","):
+        raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
+    if header_row is not None and (not isinstance(header_row, int) or header_row < 1):
+        raise DataError(f"header_row is a line number, counted from 1, not {header_row!r}.")
+    limits.check(limits.FILE_BYTES, file.stat().st_size, file.name)
+
+    kind = FORMATS.get(file.suffix.lower(), _TEXT)
+    options = {
+        "encoding": encoding,
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "sheet": sheet,
+        "header_row": header_row,
+    }
+    for name, value in options.items():
+        if value is not None and name not in kind.options:
+            raise DataError(f"The {name} option does not apply to {kind.name} files. Leave it out.")
+    try:
+        table = kind.read(file, *(options[name] for name in kind.options))
+    except JfrailError:
+        raise
+    except Exception as error:  # Each library has its own errors for a damaged file.
+        raise DataError(f"{file.name} cannot be read as {kind.name} data: {error}") from error
+    return _within_limits(table)
 
 
 def as_table(data: Any) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
-        return data
-    if hasattr(data, "to_pandas"):
-        return data.to_pandas()
-    if isinstance(data, dict):
-        return pd.DataFrame(data)
-    return pd.read_csv(data) if Path(data).exists() else datasets.load(str(data))
+    """A pandas frame from a pandas or Polars one, a dict of columns, a path or a bundled name."""
+    if isinstance(data, str | os.PathLike):
+        if isinstance(data, str) and data.isidentifier() and not os.path.isfile(data):
+            names = datasets.catalog()["name"].tolist()
+            if data in names:
+                return datasets.load(data)
+            raise DataError(
+                f"There is no file or bundled data set {data!r}. {choices(data, names)}"
+            )
+        return read_table(data)
+    if type(data).__module__.startswith("polars.") and hasattr(data, "lazy"):
+        data = _from_polars(data.lazy().collect())
+    elif isinstance(data, Mapping):
+        try:
+            one_row = all(map(pd.api.types.is_scalar, data.values()))
+            data = pd.DataFrame([data] if one_row else dict(data))
+        except ValueError as error:
+            raise DataError(f"The dict does not make a table: {error}") from error
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(
+            f"The data must be a pandas or Polars DataFrame or a path, not a {type(data).__name__}."
+        )
+    return _within_limits(data)
+
+
+def _from_polars(frame: Any) -> pd.DataFrame:
+    require("pyarrow", "files")
+    import polars
+
+    # Unlike an Enum's, a Categorical's order is an accident, and must not pick the reference.
+    table = frame.to_pandas()
+    for name, dtype in frame.schema.items():
+        if dtype == polars.Categorical:
+            table[name] = table[name].cat.reorder_categories(sorted(table[name].cat.categories))
+    return table
+
+
+def _within_limits(table: pd.DataFrame) -> pd.DataFrame:
+    limits.check(limits.ROWS, len(table), "The table")
+    limits.check(limits.COLUMNS, table.shape[1], "The table")
+    return table

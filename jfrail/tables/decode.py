@@ -1,0 +1,81 @@
+"""A text file's bytes, whatever their compression, encoding and line ends, as plain UTF-8."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from jfrail import limits
+from jfrail.errors import DataError, warn
+
+_OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+# UTF-32 comes first because its little-endian mark begins with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_BINARY = {b"PK\x03\x04": ".xlsx", b"PAR1": ".parquet", b"\xd0\xcf\x11\xe0": ".xls"}
+
+
+def read_bytes(file: Path) -> bytes:
+    """In pieces, so that a compressed file is stopped at the limit."""
+    pieces, size = [], 0
+    with _OPENERS.get(file.suffix.lower(), open)(file, "rb") as stream:
+        while piece := stream.read(2**24):
+            size += len(piece)
+            limits.check(limits.FILE_BYTES, size, f"{file.name}, so far as it was read,")
+            pieces.append(piece)
+    return b"".join(pieces)
+
+
+def to_utf8(raw: bytes, encoding: str | None, name: str) -> bytes:
+    for magic, suffix in _BINARY.items():
+        if raw.startswith(magic):
+            raise DataError(f"{name} is not text. If it is a {suffix} file, give it that ending.")
+    declared = encoding or _marked_encoding(raw)
+    if declared or not raw.isascii():
+        raw = _decode(raw, declared, name).lstrip("\ufeff").encode()
+    raw = raw.rstrip(b"\x1a\x00")  # Old programs pad the end of a file with these.
+    if b"\x00" in raw:
+        raise DataError(f"{name} is not text, or needs the encoding option, as in 'utf-16-le'.")
+    return raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in raw else raw
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero byte that goes with every ASCII character.
+    head = raw[:2000]
+    for encoding, half in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if 2 * half.count(0) > len(half):
+            return encoding
+    return None
+
+
+def _decode(raw: bytes, encoding: str | None, name: str) -> str:
+    try:
+        return raw.decode(encoding or "utf-8")
+    except LookupError as error:
+        raise DataError(f"The encoding {encoding!r} is unknown. Try 'cp1252'.") from error
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        if encoding:
+            raise DataError(
+                f"Line {line} of {name} is not valid {encoding}. Give the file's own with the "
+                "encoding option, as in 'cp1250' or 'shift_jis'."
+            ) from error
+        text = _decode(raw, "cp1252", name)
+        sample = text[max(error.start - 12, 0) : error.start + 12]
+        # A wrong code page garbles labels but no number, so a warning is enough.
+        warn(
+            f"{name} is not UTF-8, and was read as Western Windows text (cp1252): line {line} has "
+            f"{sample!r}. Confirm or change that with the encoding option."
+        )
+        return text
