@@ -1,0 +1,221 @@
+"""The likelihood under a Box-Cox link, with the frailty integrated out by quadrature."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jfrail.baseline.base import Baseline
+from jfrail.baseline.segments import segments
+from jfrail.errors import ModelError
+from jfrail.frailty.base import Frailty
+from jfrail.likelihood.base import Likelihood, Rows, baseline_params, padded, part_params
+from jfrail.likelihood.quadrature import (
+    PRECISE,
+    Integrand,
+    Nodes,
+    Rule,
+    normalised,
+    weighted_nodes,
+)
+from jfrail.likelihood.spans import Spans, spans
+from jfrail.link import KNOWN_FRAILTY_NODES, BoxCox, clipped_log, clipped_root
+from jfrail.parts import Params
+
+_RULE = Rule(falls=(1.5, 7.0, 20.0), points=8)
+_TIME_NODES = 24
+_MOST_KINKS = 5
+# Up to this power a clipped hazard has three derivatives, and its kink needs no panel edge.
+_SMOOTH_POWER = 0.3
+# Shares of the time at risk at which a smooth baseline is searched for its least value.
+_TRUNCATION_GRID = np.concatenate([[1e-12], np.linspace(0, 1, 257)[1:]])
+
+
+class Hazards(NamedTuple):
+    """On each segment of each span, hazard^power = max(0, base W^power + shift)."""
+
+    slot: Array
+    weight: Array
+    length: Float[Array, "segment span"]
+    base: Float[Array, "segment span"]
+    shift: Float[Array, " span"]
+
+
+class Terms(NamedTuple):
+    """The factors of the likelihood given W, where H is a span's cumulative hazard."""
+
+    survived: tuple[Hazards, ...]
+    """exp(-H)"""
+    exact: Hazards | None = None
+    """The hazard itself, which is H over one segment of length 1."""
+    counted: Hazards | None = None
+    """H^weight"""
+    bracketed: Hazards | None = None
+    """1 - exp(-H)"""
+
+
+class BoxCoxLikelihood(Likelihood):
+    """Every kind of observation, for a power above 0 and covariates that are not centred."""
+
+    def __init__(self, rows: Rows, frailty: Frailty, baseline: Baseline, link: BoxCox) -> None:
+        if not (frailty.has_density or frailty.is_constant):
+            raise ModelError(
+                f"A Box-Cox link needs a frailty with a density, which {frailty.name!r} lacks: "
+                "use gamma, inverse_gaussian, lognormal, log_t, log_skew_t or none."
+            )
+        self.frailty, self.baseline, self.link = frailty, baseline, link
+        outcome, cluster = rows.outcome, rows.covariates.cluster
+        start, stop, size = outcome.start, outcome.stop, padded(rows.cluster_count)
+        self.slots = np.arange(size, dtype=np.int32)
+        self.at_risk = spans(rows, cluster, start, stop, stop > start)
+        self.before_entry = spans(rows, cluster, 0 * start, outcome.entry, outcome.entry > 0)
+        self.exact = spans(rows, cluster, start, stop, outcome.events)
+        self.counted = spans(rows, cluster, start, stop, outcome.counts)
+        self.bracketed = spans(rows, cluster, stop, outcome.upper, outcome.bracketed)
+
+        informative = (stop > start) | (outcome.entry > 0) | (outcome.total_events > 0)
+        self.occupied = np.bincount(cluster, informative, size) > 0
+        log_factorials = np.vectorize(math.lgamma, otypes=[float])(outcome.counts + 1)
+        self.constants = -np.bincount(cluster, log_factorials, size)
+        self.members = self.window = None
+        if link.constraint == "truncate":
+            self.members = spans(rows, cluster, start, stop, informative)
+            first = 0.0 if outcome.entry.any() else start.min()
+            self.window = np.array([first, np.where(outcome.bracketed, outcome.upper, stop).max()])
+        pieces = np.bincount(cluster).max() * (1 + outcome.entry.any() + outcome.bracketed.any())
+        self.most_spans = min(int(pieces), _MOST_KINKS)
+
+    def per_slot(self, params: Params) -> Float[Array, " slot"]:
+        terms = self._terms(params)
+        total = jax.nn.logsumexp(self._cluster_nodes(params, terms, _RULE)[1], axis=1)
+        if self.before_entry is not None:
+            # Never truncated: as entry nears 0, that would renormalise the law of W.
+            before = Terms(survived=terms.survived[-1:])
+            unbounded = jnp.full(len(self.slots), -jnp.inf)
+            total -= jax.nn.logsumexp(self._nodes(params, before, unbounded, _RULE)[1], axis=1)
+        return jnp.where(self.occupied, total + self.constants, 0.0)
+
+    def frailty_nodes(self, params: Params) -> tuple[Nodes, Nodes]:
+        """The posterior of log W given each cluster's data: nodes, and log weights."""
+        return normalised(*self._cluster_nodes(params, self._terms(params), PRECISE))
+
+    def _terms(self, params: Params) -> Terms:
+        power = self.link.power
+        nodes = KNOWN_FRAILTY_NODES if self.frailty.is_constant else _TIME_NODES
+
+        def hazards(of: Spans | None, instant: bool = False) -> Hazards | None:
+            if of is None:
+                return None
+            own, stop = baseline_params(params, of.stratum), jnp.asarray(of.stop)
+            if instant:
+                length, log_level = jnp.ones(1), self.baseline.log_hazard(own, stop)[None]
+            else:
+                length, log_level = segments(self.baseline, own, jnp.asarray(of.start), stop, nodes)
+            length, base = jnp.broadcast_arrays(length, jnp.exp(power * log_level))
+            shift = power * of.linear_predictor(params)
+            return Hazards(jnp.asarray(of.slot), jnp.asarray(of.weight), length, base, shift)
+
+        survived = (hazards(self.at_risk), hazards(self.before_entry))
+        return Terms(
+            tuple(part for part in survived if part is not None),
+            hazards(self.exact, instant=True),
+            hazards(self.counted),
+            hazards(self.bracketed),
+        )
+
+    def _given_frailty(self, terms: Terms, log_w: Nodes) -> Nodes:
+        power = self.link.power
+        powered = jnp.exp(power * log_w)
+
+        def linear(of: Hazards) -> Float[Array, "segment span node"]:
+            return of.base[..., None] * powered[of.slot] + of.shift[:, None]
+
+        def cumulative(of: Hazards) -> Float[Array, "span node"]:
+            return jnp.sum(of.length[..., None] * clipped_root(linear(of), power), axis=0)
+
+        def by_slot(of: Hazards, values: Float[Array, "span node"]) -> Nodes:
+            weight = of.weight[:, None]
+            weighted = weight * jnp.where(weight > 0, values, 0.0)
+            return jax.ops.segment_sum(weighted, of.slot, len(log_w), indices_are_sorted=True)
+
+        total = jnp.zeros_like(log_w)
+        for part in terms.survived:
+            total -= by_slot(part, cumulative(part))
+        if terms.exact is not None:
+            total += by_slot(terms.exact, clipped_log(linear(terms.exact)[0]) / power)
+        if terms.counted is not None:
+            total += by_slot(terms.counted, clipped_log(cumulative(terms.counted)))
+        if terms.bracketed is not None:
+            total += by_slot(terms.bracketed, clipped_log(-jnp.expm1(-cumulative(terms.bracketed))))
+        return total
+
+    def _cluster_nodes(self, params: Params, terms: Terms, rule: Rule) -> tuple[Nodes, Nodes]:
+        if self.members is not None:
+            return self._nodes(params, terms, self._truncation(params), rule, clipped=False)
+        # An event is impossible until W lifts the hazard above 0 somewhere in its span.
+        floor = jnp.full(len(self.slots), -jnp.inf)
+        for part in (terms.exact, terms.counted, terms.bracketed):
+            if part is not None:
+                highest = jnp.max(jnp.where(part.length > 0, part.base, 0.0), axis=0)
+                zero = self._zero_at(highest, part.shift)
+                floor = jnp.maximum(floor, self._slot_max(zero, part.slot))
+        return self._nodes(params, terms, floor, rule)
+
+    def _nodes(
+        self, params: Params, terms: Terms, floor: Array, rule: Rule, clipped: bool = True
+    ) -> tuple[Nodes, Nodes]:
+        if self.frailty.is_constant:
+            log_w = jnp.zeros((len(floor), 1))
+            return log_w, jnp.where(floor[:, None] > 0, -jnp.inf, self._given_frailty(terms, log_w))
+        sharp = clipped and self.link.power > _SMOOTH_POWER
+        kinks = self._kinks(params, terms) if sharp else jnp.zeros((len(floor), 0))
+        integrand, own = Integrand(terms, floor, kinks), part_params(params, "frailty")
+        return weighted_nodes(self._given_frailty, integrand, self.frailty, own, rule)
+
+    def _kinks(self, params: Params, terms: Terms) -> Float[Array, "slot kink"]:
+        """Each cluster's highest few values of log W at which a segment's hazard leaves 0."""
+        smooth = self.baseline.breaks(baseline_params(params, np.zeros(1, int))) is None
+        zeros, slots = [], []
+        for part in (*terms.survived, *([] if terms.bracketed is None else [terms.bracketed])):
+            base = jnp.where(part.length > 0, part.base, 0.0)
+            if smooth:  # The kink is blurred over the span, and is sharp only if h0 is flat.
+                base = jnp.average(base, axis=0, weights=part.length, keepdims=True)
+            zeros.append(self._zero_at(base, part.shift))
+            slots.append(part.slot)
+        zero, slot = jnp.concatenate(zeros, axis=1), jnp.concatenate(slots)
+        kinks = []
+        for _ in range(min(self.most_spans * len(zero), _MOST_KINKS)):
+            kinks.append(self._slot_max(jnp.max(zero, axis=0), slot))
+            zero = jnp.where(zero < kinks[-1][slot] - 1e-9, zero, -jnp.inf)
+        return jnp.stack(kinks, axis=1)
+
+    def _truncation(self, params: Params) -> Float[Array, " slot"]:
+        """The least log W at which no member's hazard is negative at any time in the study."""
+        assert self.members is not None and self.window is not None
+        own = part_params(params, "baseline")
+        first, last = jnp.asarray(self.window)
+        if self.baseline.breaks(own) is None:
+            times = first + (last - first) * _TRUNCATION_GRID[:, None]
+            log_level = self.baseline.log_hazard(own, times)
+        else:
+            length, log_level = segments(self.baseline, own, first[None], last[None], 1)
+            log_level = jnp.where(length > 0, log_level, jnp.inf)
+        least = jnp.min(log_level, axis=0)
+        least = least[0] if len(least) == 1 else least[self.members.stratum]
+        power = self.link.power
+        base = jnp.maximum(jnp.exp(power * least), jnp.finfo(least.dtype).tiny)
+        zero = self._zero_at(base, power * self.members.linear_predictor(params))
+        return self._slot_max(zero, jnp.asarray(self.members.slot))
+
+    def _zero_at(self, base: Array, shift: Array) -> Array:
+        """The log W at which base W^power + shift is 0; minus infinity if there is none."""
+        crosses = (shift < 0) & (base > 0)
+        log_ratio = jnp.log(jnp.where(crosses, -shift, 1)) - jnp.log(jnp.where(crosses, base, 1))
+        return jnp.where(crosses, log_ratio / self.link.power, -jnp.inf)
+
+    def _slot_max(self, values: Array, slot: Array) -> Float[Array, " slot"]:
+        return jax.ops.segment_max(values, slot, len(self.slots))
