@@ -27,6 +27,7 @@ class Link(Part):
     """`params` is the baseline's, and broadcasts with the times, `eta` and `log_w`."""
 
     power: float
+    constraint: Constraint = "clip"
 
     def log_hazard(
         self, baseline: Baseline, params: Params, t: Array, eta: Array, log_w: Array

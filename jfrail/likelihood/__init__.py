@@ -1,0 +1,20 @@
+"""Arrays and parts in, each cluster's log likelihood out."""
+
+from jfrail.baseline.base import Baseline
+from jfrail.frailty.base import Frailty
+from jfrail.likelihood.base import Likelihood, Rows
+from jfrail.likelihood.box_cox import BoxCoxLikelihood
+from jfrail.likelihood.interval import IntervalCensored
+from jfrail.likelihood.proportional import Proportional
+from jfrail.link import Link
+
+__all__ = ["Likelihood", "Rows", "build_likelihood"]
+
+
+def build_likelihood(rows: Rows, frailty: Frailty, baseline: Baseline, link: Link) -> Likelihood:
+    """The quickest likelihood that can take these observations and parts."""
+    if link.power > 0:
+        return BoxCoxLikelihood(rows, frailty, baseline, link)
+    if rows.outcome.bracketed.any():
+        return IntervalCensored(rows, frailty, baseline)
+    return Proportional(rows, frailty, baseline)

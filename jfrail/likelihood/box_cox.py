@@ -23,7 +23,7 @@ from jfrail.likelihood.quadrature import (
     weighted_nodes,
 )
 from jfrail.likelihood.spans import Spans, spans
-from jfrail.link import KNOWN_FRAILTY_NODES, BoxCox, clipped_log, clipped_root
+from jfrail.link import KNOWN_FRAILTY_NODES, Link, clipped_log, clipped_root
 from jfrail.parts import Params
 
 _RULE = Rule(falls=(1.5, 7.0, 20.0), points=8)
@@ -61,7 +61,7 @@ class Terms(NamedTuple):
 class BoxCoxLikelihood(Likelihood):
     """Every kind of observation, for a power above 0 and covariates that are not centred."""
 
-    def __init__(self, rows: Rows, frailty: Frailty, baseline: Baseline, link: BoxCox) -> None:
+    def __init__(self, rows: Rows, frailty: Frailty, baseline: Baseline, link: Link) -> None:
         if not (frailty.has_density or frailty.is_constant):
             raise ModelError(
                 f"A Box-Cox link needs a frailty with a density, which {frailty.name!r} lacks: "
