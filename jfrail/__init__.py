@@ -1,3 +1,48 @@
-"""Bayesian shared-frailty survival models in JAX."""
+"""Bayesian shared-frailty survival models in JAX.
+
+The names in `__all__` are the public interface. Each is imported when first used, so that
+`jfrail --help` and a bad file's error do not wait for JAX.
+"""
+
+import importlib
+from typing import Any
 
 __version__ = "0.1.0"
+
+_HOMES = {
+    "BoxCox": "link",
+    "ConvergenceWarning": "errors",
+    "DataError": "errors",
+    "Fit": "fitted",
+    "FormulaError": "errors",
+    "JfrailError": "errors",
+    "JfrailWarning": "errors",
+    "Model": "model",
+    "ModelError": "errors",
+    "POSITIVE": "parts",
+    "Parameter": "parts",
+    "REAL": "parts",
+    "UNIT_INTERVAL": "parts",
+    "calibrate": "study",
+    "compare": "fitted.comparison",
+    "fit": "model",
+    "load": "fitted.storage",
+    "read_table": "tables",
+    "simulate": "study",
+    "sweep": "study",
+}
+_MODULES = ("baseline", "datasets", "frailty")
+
+__all__ = [*_HOMES, *_MODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"jfrail.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"jfrail.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jfrail' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -56,7 +56,9 @@ class Blocks(Part):
 
     @property
     def size(self) -> int:
-        return self.height * (self.slot_count if self.column_slot is None else len(self.column_slot))
+        return self.height * (
+            self.slot_count if self.column_slot is None else len(self.column_slot)
+        )
 
     def sum(self, values: Float[Array, " cell"]) -> Float[Array, " slot"]:
         grid = values.reshape(self.height, -1)

@@ -43,13 +43,15 @@ class Entry(Part):
         return mask.reshape(self.shape)
 
     def select(self, group: int, values: Any) -> Array:
-        whole = jnp.broadcast_to(values, self.shape)
+        whole = jnp.broadcast_to(jnp.asarray(values, float), self.shape)
         return whole if len(self.rules) == 1 else whole.ravel()[np.array(self.elements[group])]
 
     def join(self, groups: list[Array]) -> Array:
         if len(groups) == 1:
             return jnp.broadcast_to(groups[0], self.shape)
-        return jnp.concatenate(groups)[np.argsort(np.concatenate(self.elements))].reshape(self.shape)
+        return jnp.concatenate(groups)[np.argsort(np.concatenate(self.elements))].reshape(
+            self.shape
+        )
 
 
 _Visit = Callable[[Entry, int, Units], Array]
@@ -107,9 +109,11 @@ class Space(Part):
             return units._replace(unit=jnp.atleast_1d(units.unit)[..., 0])
         return units
 
-    def _build(self, visit: _Visit) -> dict[str, Array]:
-        params: dict[str, Array] = {}
+    def _build(self, visit: _Visit, known: Params | None = None) -> dict[str, Array]:
+        params = dict(known or {})
         for entry in self.entries:
+            if known and entry.key in known:
+                continue
             units = self.units(entry, params)
             groups = [
                 visit(entry, group, Units(*(entry.select(group, value) for value in units)))
@@ -140,6 +144,15 @@ class Space(Part):
             return point.value
 
         return self._build(visit), log_prior, log_jacobian
+
+    def complete(self, params: Params) -> dict[str, Array]:
+        """Working parameters, from ones at covariates 0 that may leave out what is fixed."""
+
+        def visit(entry: Entry, group: int, units: Units) -> Array:
+            return entry.rules[group].forward(jnp.zeros_like(units.unit), units).value
+
+        coef = params["coef"] if "coef" in params else self._build(visit)["coef"]
+        return self._build(visit, self.shifted({**params, "coef": jnp.asarray(coef)}, +1))
 
     def _coordinates(self, choose: _Visit) -> Array:
         pieces = [jnp.zeros(0)]

@@ -1,0 +1,1 @@
+"""Draws in; summaries, predictions and criteria out."""

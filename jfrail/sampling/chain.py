@@ -91,7 +91,10 @@ def _gradient_step(
 
 
 def _adapted(tuning: Tuning, chain: Chain, acceptance: Array) -> Chain:
-    from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
+    from blackjax.adaptation.step_size import (
+        DualAveragingAdaptationState,
+        dual_averaging_adaptation,
+    )
 
     update = dual_averaging_adaptation(tuning.target_accept, gamma=0.1)[1]
     state = update(DualAveragingAdaptationState(*chain.step_size), jnp.nan_to_num(acceptance))
@@ -106,7 +109,9 @@ def advance(
 
     @jax.jit
     def iterate(chain: Chain, iteration: Array) -> tuple[Chain, Any]:
-        key = jax.random.fold_in(jax.random.wrap_key_data(chain.key, impl="threefry2x32"), iteration)
+        key = jax.random.fold_in(
+            jax.random.wrap_key_data(chain.key, impl="threefry2x32"), iteration
+        )
         moves: dict[str, Array] = {}
         if target.has_moves:
             key, move_key = jax.random.split(key)
@@ -125,7 +130,9 @@ def advance(
     shapes = jax.eval_shape(iterate, chain, first)[1]
     empty = jax.tree.map(lambda row: jnp.zeros((CAPACITY, *row.shape), row.dtype), shapes)
     chain, (positions, hidden, numbers, moves) = jax.lax.fori_loop(0, count, body, (chain, empty))
-    trace = dict(zip(("logdensity", "acceptance", "divergent", "gradients"), numbers.T, strict=True))
+    trace = dict(
+        zip(("logdensity", "acceptance", "divergent", "gradients"), numbers.T, strict=True)
+    )
     trace["coordinates"] = jax.vmap(target.coordinates)(positions, hidden)
     if (watched := jax.vmap(target.watched)(positions, hidden)) is not None:
         trace["watched"] = watched

@@ -39,8 +39,8 @@ def ladder(options: Options, has_moves: bool) -> list[Rung]:
     if options.warmup is not None:
         quarter = options.warmup // 4
         windows = (quarter, 2 * quarter) if quarter >= 50 else ()
-        kernel = sturdy if options.sampler == "auto" and windows else quick
-        rungs = [Rung(kernel, 0.9, windows, options.warmup - sum(windows))]
+        settling = options.warmup - sum(windows)
+        rungs = [Rung(quick, 0.9, windows, settling), Rung(sturdy, 0.97, windows, settling)]
     if options.target_accept is not None:
         rungs = [rung._replace(target_accept=options.target_accept) for rung in rungs[:3]]
     return rungs

@@ -91,7 +91,13 @@ def _search(runner: Runner, shapes: Shapes, kernel: str, rng: np.random.Generato
     arguments = (runner.target, dispersed(rng, STARTS, shapes.position), *SEARCH_LIMITS)
     size = shapes.position
     blank = Modes(
-        np.zeros((1, size)), [0.0], np.eye(size), 0, shapes.hidden, np.eye(shapes.coordinates, size), 0
+        np.zeros((1, size)),
+        [0.0],
+        np.eye(size),
+        0,
+        shapes.hidden,
+        np.eye(shapes.coordinates, size),
+        0,
     )
     chains, tuning = first_chains(blank, options, np.random.default_rng(0))
     began = time.perf_counter()
@@ -143,7 +149,9 @@ def finished(trace: Trace, report: dict[str, Any]) -> Run:
     def under(prefix: str) -> Trace:
         return {k[len(prefix) :]: v for k, v in trace.items() if k.startswith(prefix)}
 
-    totals = {name: counts.sum(axis=(0, 1), dtype=float) for name, counts in under("moves/").items()}
+    totals = {
+        name: counts.sum(axis=(0, 1), dtype=float) for name, counts in under("moves/").items()
+    }
     acceptance = {name: float(done / tried) for name, (done, tried) in totals.items() if tried}
     statistics = {k: trace[k] for k in ("logdensity", "acceptance", "divergent", "gradients")}
     statistics["divergent"] = statistics["divergent"] > 0

@@ -1,0 +1,40 @@
+"""Parts from their names, and back."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from jfrail import baseline, frailty
+from jfrail.errors import ModelError, choices
+from jfrail.link import BoxCox, Link, LogLink
+from jfrail.parts import Part
+
+_P = TypeVar("_P", bound=Part)
+
+
+def _resolve(role: str, given: Any, base: type[_P], families: Mapping[str, Any]) -> _P:
+    if isinstance(given, type) and issubclass(given, base):
+        given = given()
+    if isinstance(given, base):
+        return given
+    if not isinstance(given, str) or given not in families:
+        raise ModelError(f"Unknown {role} {given!r}. {choices(given, families)}")
+    return families[given]()
+
+
+def resolve_frailty(given: Any) -> frailty.Frailty:
+    return _resolve(
+        "frailty", "none" if given is None else given, frailty.Frailty, frailty.FAMILIES
+    )
+
+
+def resolve_baseline(given: Any) -> baseline.Baseline:
+    return _resolve("baseline", given, baseline.Baseline, baseline.FAMILIES)
+
+
+def resolve_link(given: Any) -> Link:
+    return _resolve("link", given, Link, {"log": LogLink, "additive": lambda: BoxCox(1.0)})
+
+
+def name_of(part: Part) -> str:
+    """A user's own family need not give itself a name."""
+    return vars(type(part)).get("name", type(part).__name__)

@@ -1,0 +1,66 @@
+"""Sample a model, and hold what came of it."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jfrail import limits
+from jfrail.assembly.evaluate import why_not_finite
+from jfrail.assembly.names import name_of
+from jfrail.assembly.setup import Setup
+from jfrail.assembly.target import Density
+from jfrail.assembly.user_params import to_user
+from jfrail.errors import ModelError
+from jfrail.sampling import run
+from jfrail.sampling.checkpoint import Journal, fingerprint
+from jfrail.sampling.options import Options
+from jfrail.sampling.target import Target
+
+
+@dataclass(frozen=True)
+class Posterior:
+    setup: Setup
+    options: Options
+    working: dict[str, np.ndarray]
+    """Working parameters, shaped (chain, draw, ...): what likelihoods and families take."""
+    statistics: dict[str, np.ndarray]
+    report: dict[str, Any]
+
+    @cached_property
+    def draws(self) -> dict[str, np.ndarray]:
+        """The user's parameters."""
+        return to_user(self.setup, self.working)
+
+    @property
+    def pooled(self) -> dict[str, np.ndarray]:
+        """Working parameters with all chains on one leading axis."""
+        count = self.options.chains * self.options.draws
+        return {key: value.reshape(count, *value.shape[2:]) for key, value in self.working.items()}
+
+
+def target_of(setup: Setup) -> tuple[Target, run.Shapes]:
+    size = setup.space.size
+    if not size:
+        raise ModelError("Every parameter is fixed, so there is nothing to estimate.")
+    return Density(setup.space, setup.likelihood), run.Shapes(size, size, {})
+
+
+def sample(
+    setup: Setup, options: Options, checkpoint: str | os.PathLike[str] | None = None
+) -> Posterior:
+    limits.check(limits.TOTAL_DRAWS, options.chains * options.draws, "The run")
+    target, shapes = target_of(setup)
+    journal = None
+    if checkpoint is not None:
+        parts = [(name_of(p), p.settings()) for p in (*setup.parts.values(), setup.link)]
+        families = {name: getattr(p, "family", type(p).__name__) for name, p in setup.given.items()}
+        settings = (options.settings(), parts, sorted(families.items()))
+        journal = Journal(Path(checkpoint), fingerprint(target, settings))
+    try:
+        return Posterior(setup, options, *run.sample(target, shapes, options, journal))
+    except run.NoFiniteStart:
+        raise ModelError(why_not_finite(setup)) from None

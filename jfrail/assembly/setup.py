@@ -1,0 +1,132 @@
+"""Everything that defines one model of one data set."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jfrail import limits
+from jfrail.assembly import scaling
+from jfrail.assembly.names import name_of
+from jfrail.baseline.base import Baseline
+from jfrail.design import Covariates, Design
+from jfrail.errors import ModelError
+from jfrail.frailty.base import Frailty
+from jfrail.likelihood import Likelihood, Rows, build_likelihood
+from jfrail.link import Link
+from jfrail.parameters import priors
+from jfrail.parameters.build import Declared, build_entries, declare
+from jfrail.parameters.space import Space
+from jfrail.parts import Part, Scales
+
+
+@dataclass(frozen=True)
+class Setup:
+    """`replace(setup, design=...)` is the very same model, priors included, of other rows."""
+
+    design: Design
+    frailty: Frailty
+    baseline: Baseline
+    link: Link
+    given: Mapping[str, Any]
+    """The user's priors, normalised."""
+    scales: Scales
+    centre: np.ndarray
+    """What is taken off the covariates; zeros where that would change the model."""
+    spread: np.ndarray
+
+    @property
+    def parts(self) -> dict[str, Part]:
+        return {"baseline": self.baseline, "frailty": self.frailty}
+
+    @cached_property
+    def declared(self) -> list[Declared]:
+        strata = None if self.design.strata is None else list(self.design.strata)
+        return list(declare(self.parts, self.design.coef_names, strata, self.scales, [*self.given]))
+
+    @cached_property
+    def space(self) -> Space:
+        coef_unit = np.asarray(self.link.coef_unit(self.scales) / self.spread)
+        entries = build_entries(self.declared, self.given)
+        return Space(entries, self.parts, self.scales, self.centre, coef_unit)
+
+    def centred(self, covariates: Covariates) -> Covariates:
+        """Covariates as the working parameters expect them."""
+        return replace(covariates, x=covariates.x - self.centre)
+
+    @property
+    def rows(self) -> Rows:
+        design = self.design
+        strata = 1 if design.strata is None else len(design.strata)
+        return Rows(design.outcome, self.centred(design.covariates), len(design.clusters), strata)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return build_likelihood(self.rows, self.frailty, self.baseline, self.link)
+
+    @property
+    def cluster_slots(self) -> np.ndarray:
+        """Where each cluster is in the likelihood's `per_slot`."""
+        return self.likelihood.slots[: len(self.design.clusters)]
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know of this model before reading any number from it."""
+        notes = list(self.design.notes)
+        if len(self.design.clusters) == 1 and not self.frailty.is_constant:
+            notes.append(
+                "There is only one cluster, so the data say nothing about the frailty and its "
+                "parameters will repeat their priors. Check the cluster column, or use "
+                "frailty='none'."
+            )
+        distance = np.abs(self.design.covariates.x.mean(axis=0) - self.centre) / self.spread
+        for name in np.array(self.design.coef_names, object)[distance > 20]:
+            notes.append(
+                f"The covariate {name} lies far from 0, and in this model the baseline is the "
+                "hazard at 0, so the fit rests on a long extrapolation. Subtract a typical "
+                f"value, as in I({name} - c)."
+            )
+        return notes
+
+
+def _check_cluster_sizes(design: Design, frailty: Frailty) -> None:
+    events = np.bincount(design.covariates.cluster, design.outcome.total_events)
+    largest, label = int(events.max()), design.clusters[int(events.argmax())]
+    limits.check(limits.CLUSTER_EVENTS, largest, f"Cluster {label}")
+    if largest > frailty.largest_cluster:
+        raise ModelError(
+            f"Cluster {label} has {largest:,} events, and {name_of(frailty)} frailty takes at "
+            f"most {frailty.largest_cluster:,} in one cluster; use gamma or lognormal frailty."
+        )
+
+
+def assemble(
+    design: Design,
+    frailty: Frailty,
+    baseline: Baseline,
+    link: Link,
+    given: Mapping[str, Any] | None,
+) -> Setup:
+    """Check that the parts, priors and data suit one another. Nothing is compiled."""
+    if given is not None and not isinstance(given, Mapping):
+        raise ModelError("priors must be a dict from parameter names to distributions or numbers.")
+    normalised = {
+        str(name): priors.normalise(name, prior)
+        for name, prior in (given or {}).items()
+        if not isinstance(prior, priors.DefaultPrior)
+    }
+    _check_cluster_sizes(design, frailty)
+    timeline = scaling.timeline_of(design.outcome)
+    baseline = baseline.bind(timeline)
+    is_proportional = link.power == 0
+    log_weight = design.covariates.offset if is_proportional else 0.0
+    centre, spread = scaling.centre_and_spread(design.outcome, design.covariates)
+    if not (is_proportional and any(p.multiplier for p in baseline.parameters.values())):
+        centre = np.zeros_like(centre)
+    scales = scaling.scales_of(design.outcome, timeline, log_weight)
+    setup = Setup(design, frailty, baseline, link, normalised, scales, centre, spread)
+    # Building these is what refuses a prior or a combination.
+    _ = setup.space, setup.likelihood
+    return setup

@@ -1,0 +1,62 @@
+"""The fit that users hold."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from jfrail.assembly.posterior import Posterior
+from jfrail.errors import ConvergenceWarning, warn
+from jfrail.fitted.checks import CheckMethods
+from jfrail.fitted.comparison import ComparisonMethods
+from jfrail.fitted.pictures import PictureMethods
+from jfrail.fitted.predictions import PredictionMethods
+from jfrail.fitted.storage import StorageMethods
+from jfrail.posterior.diagnostics import Diagnostics, cautions, convergence_problems, diagnose
+from jfrail.posterior.summary import summary
+from jfrail.posterior.text import fit_text
+
+
+class Fit(PredictionMethods, ComparisonMethods, CheckMethods, PictureMethods, StorageMethods):
+    """Draws from a model's posterior. `Model.sample`, `jf.fit` and `jf.load` make one."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior = posterior
+
+    @property
+    def draws(self) -> dict[str, np.ndarray]:
+        """Arrays shaped (chain, draw, ...), named like a model's `params`."""
+        return {name: value.copy() for name, value in self._posterior.draws.items()}
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        return summary(self._posterior)
+
+    def summary(self) -> pd.DataFrame:
+        """Each free parameter's mean, sd, 95% HPD interval, Monte Carlo error, ESS and R-hat."""
+        return self._summary.copy()
+
+    @cached_property
+    def _problems(self) -> list[str]:
+        return convergence_problems(self._posterior, self._summary)
+
+    @cached_property
+    def _cautions(self) -> list[str]:
+        return cautions(self._posterior)
+
+    @property
+    def _warnings(self) -> list[str]:
+        return self._problems + self._cautions + self._posterior.setup.notes
+
+    def _warn(self) -> None:
+        for problem in self._problems:
+            warn(problem, ConvergenceWarning)
+        for caution in self._cautions:
+            warn(caution)
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        return diagnose(self._posterior, self._warnings)
+
+    def __repr__(self) -> str:
+        return fit_text(self._posterior, self._summary, self._warnings)

@@ -1,0 +1,7 @@
+"""A fit's criteria for comparing models."""
+
+from jfrail.fitted.base import HoldsPosterior
+
+
+class ComparisonMethods(HoldsPosterior):
+    pass

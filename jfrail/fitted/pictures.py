@@ -1,0 +1,7 @@
+"""A fit's plots and report."""
+
+from jfrail.fitted.base import HoldsPosterior
+
+
+class PictureMethods(HoldsPosterior):
+    pass

@@ -1,0 +1,122 @@
+"""Maximum likelihood and the posterior mode, with standard errors from the curvature."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jfrail.assembly.evaluate import why_not_finite
+from jfrail.assembly.posterior import target_of
+from jfrail.assembly.setup import Setup
+from jfrail.assembly.target import Density
+from jfrail.assembly.user_params import free_columns, shown_parameters, to_user
+from jfrail.compiling import Program, program
+from jfrail.errors import ConvergenceWarning, ModelError, warn
+from jfrail.parts import Support
+from jfrail.posterior.text import model_text, table_text, warnings_text
+from jfrail.sampling.mode import Modes, dispersed, find_modes
+from jfrail.sampling.run import STARTS
+
+_Z = 1.959963984540054
+# On the sampler's scale, a standard error of 30 means that the surface is flat.
+_LEAST_CURVATURE = 1e-3
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Optimum:
+    params: dict[str, np.ndarray]
+    log_likelihood: float
+    """The total over clusters."""
+    warnings: tuple[str, ...]
+    _table: pd.DataFrame = field(kw_only=True)
+    _heading: str = field(kw_only=True)
+
+    def summary(self) -> pd.DataFrame:
+        """Estimates, standard errors, and 95% Wald intervals that respect each one's range."""
+        return self._table.copy()
+
+    def __repr__(self) -> str:
+        body = f"Log likelihood {self.log_likelihood:.4f}\n{table_text(self._table)}"
+        return "\n\n".join([self._heading, body, *warnings_text(self.warnings)])
+
+
+@program
+def _evaluate(density: Density, position: Array, axes: Array) -> tuple[Any, Any, Array]:
+    """The parameters, their slopes at covariates 0 along each axis, and the log likelihood."""
+    space = density.space
+    working = space.forward(position)[0]
+
+    def slope(axis: Array) -> Any:
+        return jax.jvp(lambda z: space.shifted(space.forward(z)[0], -1), (position,), (axis,))[1]
+
+    return working, jax.vmap(slope)(axes), density.likelihood.total(working)
+
+
+def _wald(estimate: float, error: float, support: Support) -> np.ndarray:
+    """Symmetric on the log or logit scale, where the parameter is bounded."""
+    reach, (lower, upper) = np.array([-_Z, _Z]) * error, support
+    if np.isfinite(lower) and np.isfinite(upper):
+        below, above = estimate - lower, upper - estimate
+        odds = below / above * np.exp(reach * (1 / below + 1 / above))
+        return upper - (upper - lower) / (1 + odds)
+    for end in support:
+        if np.isfinite(end):
+            return end + (estimate - end) * np.exp(reach / (estimate - end))
+    return estimate + reach
+
+
+def _table(setup: Setup, params: Any, slopes: Any, curvatures: np.ndarray) -> pd.DataFrame:
+    shown = shown_parameters(setup)
+    slopes = {key: slopes[key].reshape(len(curvatures), *shown[key].shape) for key in shown}
+    flat, rows = curvatures < _LEAST_CURVATURE, {}
+    estimates = free_columns(setup, params)
+    with np.errstate(all="ignore"):
+        for label, slope in free_columns(setup, slopes).items():
+            size = np.max(np.abs(slope))
+            error = size * np.sqrt(np.sum((slope[~flat] / size) ** 2 / curvatures[~flat]))
+            if np.any(np.abs(slope[flat]) > 0.05 * size):
+                error = np.nan
+            estimate, support = estimates[label][()], shown[label.partition("[")[0]].support
+            rows[label] = (estimate, error, *_wald(estimate, error, support))
+    return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "se", "low", "high"])
+
+
+def _problems(table: pd.DataFrame, gain: float) -> list[str]:
+    problems = []
+    if not gain < 1e-3:
+        problems.append(
+            "The search stopped short of an optimum, so the estimates are unreliable. "
+            "Try a simpler model, or sample(), whose priors steady it."
+        )
+    if len(blank := table.index[table["se"].isna()]):
+        problems.append(
+            f"No standard error exists for {', '.join(blank)}: the optimum is at the edge of the "
+            "range or on a ridge, so the data do not determine the value. Fix it, use a simpler "
+            "family, or use sample()."
+        )
+    return problems
+
+
+def optimise(setup: Setup, with_prior: bool) -> Optimum:
+    if not with_prior:
+        fixed = {name: p for name, p in setup.given.items() if isinstance(p, np.ndarray)}
+        setup = replace(setup, given=fixed)
+    size = target_of(setup)[1].position
+    density = Density(setup.space, setup.likelihood, prior=with_prior, jacobian=False)
+    offsets = dispersed(np.random.default_rng(0), STARTS, size)
+    modes: Modes = Program(find_modes)(density, offsets, 1e-13, 2000)
+    if not np.isfinite(modes.logdensities[0]):
+        raise ModelError(why_not_finite(setup))
+    curvatures, axes = np.linalg.eigh(np.nan_to_num(modes.hessian, posinf=0, neginf=0))
+    working, slopes, log_likelihood = _evaluate(density, modes.positions[0], axes.T)
+    params = to_user(setup, working)
+    table = _table(setup, params, slopes, curvatures)
+    gain = np.sum((modes.gradient @ axes) ** 2 / np.maximum(curvatures, _LEAST_CURVATURE)) / 2
+    problems = _problems(table, gain)
+    for problem in problems:
+        warn(problem, ConvergenceWarning)
+    heading = f"{'Posterior mode' if with_prior else 'Maximum likelihood'}: {model_text(setup)}"
+    return Optimum(params, float(log_likelihood), tuple(problems), _table=table, _heading=heading)

@@ -1,0 +1,76 @@
+"""The table of posterior means, intervals and convergence figures."""
+
+import numpy as np
+import pandas as pd
+
+from jfrail.assembly.posterior import Posterior
+from jfrail.assembly.user_params import free_columns
+from jfrail.sampling import mixing
+from jfrail.sampling.options import GROUPS, MANY_CHAINS
+
+
+def hpd(values: np.ndarray, mass: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+    """The shortest interval that holds `mass` of the values along the last axis."""
+    ordered = np.sort(values, axis=-1)
+    span = int(mass * values.shape[-1])
+    lows, highs = ordered[..., : values.shape[-1] - span], ordered[..., span:]
+    with np.errstate(invalid="ignore"):
+        shortest = np.argmin(np.where(lows == highs, 0, highs - lows), axis=-1, keepdims=True)
+    low, high = (np.take_along_axis(ends, shortest, -1)[..., 0] for ends in (lows, highs))
+    return low, high
+
+
+def reported(posterior: Posterior) -> dict[str, np.ndarray]:
+    """The rows of the summary, each shaped (chain, draw)."""
+    return free_columns(posterior.setup, posterior.draws)
+
+
+def out_of_range(posterior: Posterior) -> list[str]:
+    """Baseline parameters that overflow or underflow at covariates 0."""
+    columns = reported(posterior)
+    return [
+        label
+        for label, values in columns.items()
+        if label.startswith("baseline.")
+        and (declared := posterior.setup.space.declared(label.partition("[")[0]))
+        and declared.multiplier
+        and not np.all((values > 1e-300) & (values < 1e300))
+    ]
+
+
+def summarise(columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    values = np.stack(list(columns.values())).astype(float)
+    flat = values.reshape(len(values), -1)
+    with np.errstate(all="ignore"):
+        # Squares of a rate like 1e-200 would underflow.
+        size = np.max(np.abs(flat), axis=1).clip(min=1e-300)
+        scaled = values / size[:, None, None]
+        bulk, tail, r_hat = mixing.mixing(values)
+        if values.shape[1] >= MANY_CHAINS:
+            r_hat = mixing.nested_r_hat(values, GROUPS)
+        low, high = hpd(flat)
+        table = {
+            "mean": flat.mean(axis=1),
+            "sd": scaled.std(axis=(1, 2), ddof=1) * size,
+            "low": low,
+            "high": high,
+            "mcse": mixing.mean_error(scaled) * size,
+            "ess_bulk": bulk,
+            "ess_tail": tail,
+            "r_hat": r_hat,
+        }
+    return pd.DataFrame(table, index=list(columns))
+
+
+def summary(posterior: Posterior) -> pd.DataFrame:
+    table = summarise(reported(posterior))
+    table.loc[out_of_range(posterior)] = np.nan
+    return table
+
+
+def hazard_ratios(posterior: Posterior) -> pd.DataFrame:
+    """exp(coefficient): its median, and the ends of the coefficient's 95% HPD interval."""
+    coef = posterior.pooled["coef"].T
+    columns = dict(zip(("ratio", "low", "high"), (np.median(coef, 1), *hpd(coef)), strict=True))
+    with np.errstate(over="ignore"):
+        return np.exp(pd.DataFrame(columns, index=posterior.setup.design.coef_names))

@@ -1,0 +1,62 @@
+"""A model and a fit as plain text."""
+
+import textwrap
+from collections.abc import Sequence
+
+import pandas as pd
+
+from jfrail.assembly.names import name_of
+from jfrail.assembly.posterior import Posterior
+from jfrail.assembly.setup import Setup
+from jfrail.posterior.summary import hazard_ratios
+
+_FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}", "mcse": "{:.2g}"}
+
+
+def table_text(table: pd.DataFrame) -> str:
+    formats = {name: _FORMATS.get(name, "{:.4g}").format for name in table.select_dtypes("float")}
+    return table.to_string(formatters=formats)
+
+
+def _counted(number: int, noun: str, plural: str | None = None) -> str:
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def model_text(setup: Setup) -> str:
+    design, link = setup.design, setup.link
+    frailty = "no" if setup.frailty.is_constant else name_of(setup.frailty)
+    words = f"{frailty} frailty, {name_of(setup.baseline)} baseline"
+    counts = [
+        _counted(len(design.table), "row"),
+        _counted(len(design.clusters), "cluster") + ("" if design.cluster_name else " (one a row)"),
+        _counted(int(design.outcome.total_events.sum()), "event"),
+    ]
+    if design.strata is not None:
+        counts.append(_counted(len(design.strata), "stratum", "strata"))
+    lines = [design.formula, words + (f", link {link!r}" if link.power else ""), ", ".join(counts)]
+    if link.power:
+        lines.append(
+            "Coefficients are not log hazard ratios, and results depend on the reference group:\n"
+            "the one whose covariates are all 0. Recoding or shifting a covariate changes the model."
+        )
+    return "\n".join(lines)
+
+
+def warnings_text(warnings: Sequence[str]) -> list[str]:
+    return [textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ") for text in warnings]
+
+
+def fit_text(posterior: Posterior, summary: pd.DataFrame, warnings: Sequence[str]) -> str:
+    setup, options, report = posterior.setup, posterior.options, posterior.report
+    sections = [model_text(setup)]
+    if setup.design.coef_names and not setup.link.power:
+        within = "" if setup.frailty.is_constant else " at the same frailty"
+        sections.append(
+            f"Hazard ratios{within} (median, 95% interval)\n{table_text(hazard_ratios(posterior))}"
+        )
+    divergences = _counted(int(posterior.statistics["divergent"].sum()), "divergence")
+    sections.append(
+        f"Posterior (95% HPD): {_counted(options.chains, 'chain')} of {options.draws:,} draws by "
+        f"{report['sampler'].upper()}, {divergences}\n{table_text(summary)}"
+    )
+    return "\n\n".join(sections + warnings_text(warnings))

@@ -1,0 +1,1 @@
+"""New outcomes from a model."""
