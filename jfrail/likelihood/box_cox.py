@@ -26,9 +26,10 @@ from jfrail.likelihood.spans import Spans, spans
 from jfrail.link import KNOWN_FRAILTY_NODES, Link, clipped_log, clipped_root
 from jfrail.parts import Params
 
-_RULE = Rule(falls=(1.5, 7.0, 20.0), points=8)
+_RULE = Rule(falls=(1.5, 21.0), points=10)
 _TIME_NODES = 24
 _MOST_KINKS = 5
+_UNROLLED_SEGMENTS = 8
 # Up to this power a clipped hazard has three derivatives, and its kink needs no panel edge.
 _SMOOTH_POWER = 0.3
 # Shares of the time at risk at which a smooth baseline is searched for its least value.
@@ -131,11 +132,21 @@ class BoxCoxLikelihood(Likelihood):
         power = self.link.power
         powered = jnp.exp(power * log_w)
 
-        def linear(of: Hazards) -> Float[Array, "segment span node"]:
-            return of.base[..., None] * powered[of.slot] + of.shift[:, None]
-
         def cumulative(of: Hazards) -> Float[Array, "span node"]:
-            return jnp.sum(of.length[..., None] * clipped_root(linear(of), power), axis=0)
+            own = powered[of.slot]
+
+            def add(total: Array, segment: tuple[Array, Array]) -> tuple[Array, None]:
+                length, base = (values[:, None] for values in segment)
+                return total + length * clipped_root(base * own + of.shift[:, None], power), None
+
+            total = jnp.zeros_like(own)
+            if len(of.base) > _UNROLLED_SEGMENTS:
+                # Recomputed for the gradient, so that memory stays at spans × nodes.
+                step = jax.checkpoint(add, prevent_cse=False)
+                return jax.lax.scan(step, total, (of.length, of.base))[0]
+            for k in range(len(of.base)):  # Several times quicker than a sum over an axis.
+                total = add(total, (of.length[k], of.base[k]))[0]
+            return total
 
         def by_slot(of: Hazards, values: Float[Array, "span node"]) -> Nodes:
             weight = of.weight[:, None]
@@ -145,8 +156,9 @@ class BoxCoxLikelihood(Likelihood):
         total = jnp.zeros_like(log_w)
         for part in terms.survived:
             total -= by_slot(part, cumulative(part))
-        if terms.exact is not None:
-            total += by_slot(terms.exact, clipped_log(linear(terms.exact)[0]) / power)
+        if (exact := terms.exact) is not None:
+            linear = exact.base[0, :, None] * powered[exact.slot] + exact.shift[:, None]
+            total += by_slot(exact, clipped_log(linear) / power)
         if terms.counted is not None:
             total += by_slot(terms.counted, clipped_log(cumulative(terms.counted)))
         if terms.bracketed is not None:

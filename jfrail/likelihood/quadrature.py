@@ -17,9 +17,11 @@ Nodes = Float[Array, "slot node"]
 Conditional = Callable[[Any, Nodes], Nodes]
 """From some terms and log W, each cluster's log likelihood given W."""
 
-_PEAK_STEPS = 14
+_PEAK_STEPS = 12
 _FALL_STEPS = 8
 _NEAREST, _FARTHEST = 1e-4, 1e13
+# However flat the peak, exp(-sW) cuts the integrand off within a few units of log W.
+_WIDEST = 2.5
 # In units of its spread, where a law of log W is cut into panels of its own.
 _PRIOR_CUTS = (-30.0, -6.0, -1.5, 1.5, 6.0, 30.0)
 
@@ -68,7 +70,7 @@ def weighted_nodes(
     centre, spread = frailty.log_w_scale(fixed_params)
     peak, height = _peak(probe, centre, fixed.floor[:, None])
     reach = _reach(probe, peak, height, rule.falls)
-    width = jnp.minimum(jnp.max(jnp.abs(reach[:, :2]), axis=1, keepdims=True), 1.0)
+    width = jnp.minimum(jnp.max(jnp.abs(reach[:, :2]), axis=1, keepdims=True), _WIDEST)
     cuts = jnp.concatenate([peak, peak + reach], axis=1)
     if lacks_closed_form(frailty):
         # Such laws can have polynomial tails, and then their own peak can be a second one.
