@@ -38,6 +38,7 @@ def check_rank(covariates: Covariates, names: list[str]) -> None:
         return
     x = np.array(covariates.x, order="F")
     sizes = np.bincount(covariates.stratum)
+    tolerances = [_RANK_TOLERANCE]
     for name, column in zip(names, x.T, strict=True):
         size = np.abs(column).max()
         column -= column[0]
@@ -49,6 +50,8 @@ def check_rank(covariates: Covariates, names: list[str]) -> None:
             )
         if not 1e-150 < spread < 1e150:
             raise DataError(f"The covariate {name!r} varies by {spread:.0e}. Change its units.")
+        # Far from 0 a column carries rounding errors, which would pass for variation of its own.
+        tolerances.append(max(tolerances[-1], 4 * np.finfo(float).eps * size / spread))
         column -= column.mean()
         column /= np.linalg.norm(column)
         column -= (np.bincount(covariates.stratum, column) / sizes)[covariates.stratum]
@@ -59,7 +62,7 @@ def check_rank(covariates: Covariates, names: list[str]) -> None:
             )
     triangle = np.linalg.qr(x, mode="r")
     # Centring costs a rank, so with too few rows some diagonal entry is sure to vanish.
-    redundant = np.flatnonzero(np.abs(triangle.diagonal()) < _RANK_TOLERANCE)
+    redundant = np.flatnonzero(np.abs(triangle.diagonal()) < tolerances[1 : len(triangle) + 1])
     if redundant.size:
         last = redundant[0]
         weights = np.abs(np.linalg.solve(triangle[:last, :last], triangle[:last, last]))

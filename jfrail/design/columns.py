@@ -1,5 +1,6 @@
 """One column as numbers, flags, dates or labels, or an error that names the rows at fault."""
 
+import re
 import unicodedata
 
 import numpy as np
@@ -21,6 +22,11 @@ FLAG_WORDS = {
     "verdadero": "falso",
 }
 _FLAGS = {**dict.fromkeys(FLAG_WORDS, 1.0), **dict.fromkeys(FLAG_WORDS.values(), 0.0)}
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = (
+    r"\s*(?:\d{4}[-/.]\d\d?[-/.]\d|\d\d?[-/.]\d\d?[-/.]\d\d"
+    rf"|\d\d?[- ]?{_MONTH}[- ]?\d\d|{_MONTH} \d\d?,? \d\d)"
+)
 _QUANTITY = r"[$€£]? ?[-+−]?\d[\d.,]*(?: ?%| \D{1,8}|[a-z]{1,3})?"
 _RANGE = r"[<>≤≥]=? ?[\d.]+|[\d.]+ ?(?:[-–] ?[\d.]+|\+)"
 
@@ -44,7 +50,7 @@ def find_column(table: pd.DataFrame, name: str) -> pd.Series:
     """The column with its missing values marked, durations in days and any mixture as text."""
     found = positions(table, name)
     if not found:
-        raise DataError(f"The table has no column {name!r}. {choices(name, table.columns)}")
+        raise DataError(f"The table has no column {name!r}. {_suggest_column(table, name)}")
     if len(found) > 1:
         raise DataError(f"The table has {len(found)} columns named {name!r}. Rename all but one.")
     values = table.iloc[:, found[0]]
@@ -59,6 +65,16 @@ def find_column(table: pd.DataFrame, name: str) -> pd.Series:
     codes, distinct = pd.factorize(values)
     blank = distinct.astype(str).str.strip().isin(MISSING)
     return values.mask(np.append(blank, True)[codes]) if blank.any() else values
+
+
+def _suggest_column(table: pd.DataFrame, name: str) -> str:
+    def letters(label: object) -> str:
+        return re.sub(r"[\W_]", "", str(label)).lower()
+
+    alike = [label for label in table.columns if letters(label) == letters(name)]
+    if alike:
+        return f"Did you mean {alike[0]!r}? Write it as `{alike[0]}`, with the backticks."
+    return choices(name, table.columns)
 
 
 def positions(table: pd.DataFrame, name: str) -> list[int]:
@@ -91,6 +107,10 @@ def _parse_numbers(values: pd.Series, words: dict[str, float]) -> np.ndarray:
     return np.append(numbers.to_numpy(float), np.nan)[codes]
 
 
+def holds_words(values: pd.Series) -> bool:
+    return is_text(values) and bool(np.isnan(_parse_numbers(values, {})).all())
+
+
 def as_numbers(values: pd.Series) -> np.ndarray:
     if values.dtype.kind == "M":
         raise DataError(
@@ -120,7 +140,19 @@ def holds_dates(values: pd.Series) -> bool:
     if not is_text(values):
         return values.dtype.kind == "M"
     first = values.dropna().iloc[:20].astype(str)
-    return bool(first.str.match(r"\s*\d{1,4}(?:[-/. ]\w{1,9}[-/. ]|[A-Za-z]{3})\d").any())
+    return bool(first.str.lower().str.match(_DATE).any())
+
+
+def check_not_packed_dates(values: pd.Series) -> None:
+    """20200201 - 20200131 is 70, not one day."""
+    numbers = as_numbers(values)
+    year, month, day = numbers // 10_000, numbers // 100 % 100, numbers % 100
+    valid = (abs(year - 2000) <= 150) & np.isin(month, range(1, 13)) & np.isin(day, range(1, 32))
+    if valid.all():
+        raise DataError(
+            f"{values.name!r} seems to hold dates written as YYYYMMDD, whose difference is not in "
+            f"days. Write as.Date({values.name}, '%Y%m%d'), or as.numeric({values.name}) if not."
+        )
 
 
 def as_dates(values: pd.Series, layout: str = "ISO8601") -> pd.Series:
@@ -134,7 +166,9 @@ def as_dates(values: pd.Series, layout: str = "ISO8601") -> pd.Series:
         except Exception as error:  # A bad layout surfaces as several kinds of error.
             raise DataError(f"{layout!r} is not a date format such as '%d/%m/%Y'.") from error
         remedy = f"Correct them, or give the layout, as in as.Date({values.name}, '%d/%m/%Y')."
-        refuse(text, parsed.isna().to_numpy(), "cannot be read as a date", remedy)
+        # pandas would take a bare year or month for its first day.
+        bad = parsed.isna().to_numpy() | ((layout == "ISO8601") & (text.str.len() < 8).to_numpy())
+        refuse(text, bad, "cannot be read as a date", remedy)
         present = values.notna().to_numpy()
         spread = parsed.array.take(np.where(present, present.cumsum() - 1, -1), allow_fill=True)
         dates = pd.Series(spread, index=values.index, name=values.name)
@@ -144,8 +178,8 @@ def as_dates(values: pd.Series, layout: str = "ISO8601") -> pd.Series:
 def as_labels(values: pd.Series) -> pd.Series:
     """Plain values to group by: no categories, and 7 rather than 7.0."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        plain = values.astype(object)
-        values = _from_objects(plain)
+        plain = _from_objects(pd.Series(values.cat.categories, dtype=object))
+        values = plain.reindex(values.cat.codes).set_axis(values.index).rename(values.name)
     if values.dtype.kind in "biuf" and not values.hasnans:
         numbers = values.to_numpy()
         if values.dtype.kind == "f" and (numbers == np.round(numbers)).all():

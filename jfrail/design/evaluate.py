@@ -30,24 +30,28 @@ class Evaluator:
     def __init__(self, table: pd.DataFrame, memory: Memory | None = None) -> None:
         self.table = table
         self.memory: Memory = dict(memory or {})
-        self._columns: dict[str, pd.Series] = {}
+        self._kept: dict[Node, pd.Series] = {}
 
     def has(self, name: str) -> bool:
         return bool(columns.positions(self.table, name))
 
     def column(self, name: str) -> pd.Series:
-        if name not in self._columns:
-            self._columns[name] = columns.find_column(self.table, name)
-        return self._columns[name]
+        return self.series(Node("name", name))
 
     def series(self, node: Node) -> pd.Series:
+        if node in self._kept:
+            return self._kept[node]
         if node.kind == "name":
-            return self.column(str(node.value))
-        with np.errstate(all="ignore"):
-            values = node.value if node.kind == "constant" else self._call(node)
-        if isinstance(values, pd.Series):
-            return values
-        return pd.Series(values, index=self.table.index, name=node.label)
+            values = columns.find_column(self.table, node.label)
+        else:
+            with np.errstate(all="ignore"):
+                values = node.value if node.kind == "constant" else self._call(node)
+        if not isinstance(values, pd.Series):
+            values = pd.Series(values, index=self.table.index, name=node.label)
+        # These are read several times over, which nesting would multiply.
+        if node.kind == "name" or node.calls(*FACTORS, *MATCHES):
+            self._kept[node] = values
+        return values
 
     def numbers(self, node: Node) -> np.ndarray:
         return columns.as_numbers(self.series(node))
@@ -85,8 +89,8 @@ class Evaluator:
         if ("levels", node) not in self.memory:
             _, levels = self.groups(node)
             if isinstance(values.dtype, pd.CategoricalDtype):
-                order = columns.locate(levels, pd.Series(values.cat.categories))
-                levels = levels[pd.unique(order[order >= 0])]
+                order = columns.locate(levels, values.drop_duplicates().sort_values())
+                levels = levels[pd.unique(order)]
             self.memory["levels", node] = levels
         levels = self.memory["levels", node]
         return _codes(levels, values, "has a level that the fitted data lack"), levels
@@ -117,6 +121,8 @@ class Evaluator:
             numbers = [days / columns.DAY, np.zeros(len(days))]
         else:
             numbers = [columns.as_numbers(value) for value in values]
+            if name == "-" and [operand.kind for operand in operands] == ["name", "name"]:
+                columns.check_not_packed_dates(values[0])
         if name in ARITHMETIC:
             return ARITHMETIC[name](*numbers)
         return ORDERINGS[name](*self._comparable(operands, numbers))
@@ -138,10 +144,10 @@ class Evaluator:
             return np.equal(*self._comparable([left, right], list(map(columns.as_numbers, pair))))
         wanted = pd.Series(np.atleast_1d(constant(right)), name=right.text)
         values = self.series(left)
-        if not columns.is_text(wanted):
-            words = columns.is_text(values) and right.text.lower() in ("true", "false")
-            numbers = columns.as_flags(values) if words else columns.as_numbers(values)
-            return np.isin(self._comparable([left], [numbers])[0], wanted)
+        if columns.is_text(values) and right.text.lower() in ("true", "false"):
+            return columns.as_flags(values) == wanted[0]
+        if not columns.is_text(wanted) and not columns.holds_words(values):
+            return np.isin(self._comparable([left], [columns.as_numbers(values)])[0], wanted)
         codes, levels = self.levels(left)
         return np.isin(codes, _chosen(levels, wanted, node))
 
@@ -183,6 +189,6 @@ def _codes(levels: pd.Index, values: pd.Series, fault: str) -> np.ndarray:
 def _chosen(levels: pd.Index, wanted: pd.Series, node: Node) -> np.ndarray:
     places = columns.locate(levels, wanted)
     if (places < 0).any():
-        absent = wanted[places < 0].tolist()[0]
+        absent = columns.as_labels(wanted)[places < 0].tolist()[0]
         raise DataError(f"In {node.text}, no row has {absent!r}. {choices(absent, levels)}")
     return places

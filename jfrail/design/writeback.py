@@ -35,9 +35,8 @@ def write_outcome(
     # Whatever the expressions were, the table is right only if it reads back.
     after = Evaluator(table)
     for place, (node, target) in enumerate(pairs):
-        read = after.flags if place == event else after.numbers
         try:
-            found = read(node)
+            found = _read_events(table, node, fitted) if place == event else after.numbers(node)
         except DataError as error:
             raise _cannot_write(node) from error
         # A date that is missing stands for an infinite one.
@@ -50,6 +49,11 @@ def write_outcome(
                 "change the covariate too. Give the covariate a copy of the column."
             )
     return table
+
+
+def _read_events(table: pd.DataFrame, node: Node, fitted: Evaluator) -> np.ndarray:
+    """With the fitted levels, since the new rows may lack one, unless a level had to be made up."""
+    return Evaluator(table, None if fitted.flags(node).all() else fitted.memory).flags(node)
 
 
 def _cannot_write(node: Node) -> FormulaError:
@@ -71,12 +75,14 @@ def _solve(table: pd.DataFrame, node: Node, target: np.ndarray, before: Evaluato
         if node.calls("+", "*") and not unknown.columns:
             unknown, known = known, unknown
         if node.calls("-") and columns.holds_dates(before.series(known)):
-            if unknown.kind == "name":
+            if len(unknown.columns) == 1:
                 origin = columns.as_dates(before.series(known)).to_numpy()
-                table[before.column(unknown.label).name] = origin + _duration(target)
+                table[before.column(unknown.columns[0]).name] = origin + _duration(target)
             return
         inverse = {"+": np.subtract, "-": np.add, "*": np.divide, "/": np.multiply}
-        _solve(table, unknown, inverse[str(node.value)](target, before.numbers(known)), before)
+        with np.errstate(all="ignore"):
+            target = inverse[str(node.value)](target, before.numbers(known))
+        _solve(table, unknown, target, before)
 
 
 def _duration(days: np.ndarray) -> np.ndarray:
@@ -101,4 +107,6 @@ def _opposite(code: object) -> object:
     """A code for censoring, where the fitted table had none to copy."""
     if isinstance(code, str):
         return columns.FLAG_WORDS.get(code.strip().lower(), "0" if code == "1" else "censored")
-    return not code if isinstance(code, bool | np.bool_) else int(code == 0)
+    if isinstance(code, bool | np.bool_):
+        return not code
+    return 1 if code in (0, 2) else 0

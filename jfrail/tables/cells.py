@@ -69,7 +69,8 @@ def type_columns(
     """Give each column of text the type that its cells call for."""
     text = {key: _Column(table[key]) for key in table if table[key].dtype.kind == "O"}
     shown = {mark for column in text.values() if len(column.marks) == 1 for mark in column.marks}
-    if any((table[key] % 1 > 0).any() for key in table if table[key].dtype == np.float64):
+    floats = (table[key].to_numpy() for key in table if table[key].dtype == np.float64)
+    if any((numbers > np.floor(numbers)).any() for numbers in floats):
         shown.add(".")
     typed = {}
     for key in table:

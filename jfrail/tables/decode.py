@@ -71,6 +71,11 @@ def _decode(raw: bytes, encoding: str | None, name: str) -> str:
                 f"Line {line} of {name} is not valid {encoding}. Give the file's own with the "
                 "encoding option, as in 'cp1250' or 'shift_jis'."
             ) from error
+        if not raw.decode(errors="ignore").isascii():
+            raise DataError(
+                f"{name} is partly UTF-8, but line {line} is not. Retype that line or, if the file "
+                "has another encoding, give it with the encoding option, as in 'shift_jis'."
+            ) from error
         text = _decode(raw, "cp1252", name)
         sample = text[max(error.start - 12, 0) : error.start + 12]
         # A wrong code page garbles labels but no number, so a warning is enough.

@@ -129,8 +129,8 @@ def _read_r(file: Path, sheet: str | int | None, encoding: str | None) -> pd.Dat
         "POSIXct": lambda seconds, _: pd.to_datetime(np.ma.filled(seconds * 1.0, np.nan), unit="s"),
     }
     with warnings.catch_warnings():
-        # A tibble is read as the data frame that it also is.
-        warnings.filterwarnings("ignore", "Missing constructor")
+        # A tibble is read as the data frame that it also is, and a workspace as one list.
+        warnings.filterwarnings("ignore", "Missing constructor|Wrong extension")
         content = rdata.read_rds(
             file, constructor_dict=classes, default_encoding=encoding or "utf8"
         )

@@ -1,6 +1,7 @@
 """The ways in: a frame, a path or the name of a bundled data set."""
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,11 @@ from typing import Any
 import pandas as pd
 
 from jfrail import datasets, limits
-from jfrail.errors import DataError, JfrailError, choices, require
+from jfrail.errors import DataError, JfrailError, choices, require, warn
 from jfrail.tables.formats import FORMATS, UNREAD, Format
 from jfrail.tables.text import read_text
 
+_TOTAL = re.compile("(grand )?totals?:?|sum:?", re.IGNORECASE)
 _TEXT = Format("text", read_text, ("encoding", "delimiter", "decimal", "header_row"))
 
 
@@ -26,7 +28,7 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a CSV, TSV, xlsx, Parquet, Stata, SAS, SPSS or R file.
 
-    The options are worked out from the file. Where it is ambiguous, a message names the one to give.
+    Options are worked out from the file. Where it is ambiguous, a message names the one to give.
 
     Args:
         encoding: Such as "cp1250".
@@ -65,6 +67,8 @@ def read_table(
         raise
     except Exception as error:  # Each library has its own errors for a damaged file.
         raise DataError(f"{file.name} cannot be read as {kind.name} data: {error}") from error
+    if "header_row" in kind.options and table.size and _TOTAL.fullmatch(str(table.iloc[-1, 0])):
+        warn(f"The last row of {file.name} looks like a total, but was read as data. Delete it.")
     return _within_limits(table)
 
 

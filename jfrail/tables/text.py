@@ -140,8 +140,8 @@ def _parse(
             f"{name} has a quote that is never closed, or rows of unequal length: {error}".strip()
         ) from error
     # A long id among missing ones has been rounded.
-    large = table.select_dtypes(float).abs()
-    if ((large >= 2**53) & (large < np.inf)).any(axis=None):
+    sizes = (np.abs(table[key].to_numpy()) for key in table.select_dtypes(float))
+    if any(((size >= 2**53) & (size < np.inf)).any() for size in sizes):
         table = read(as_text=True)
     blank = table.isna().all(axis="columns")
     if width > len(header) or table.loc[~blank, width - 1].hasnans:
@@ -153,9 +153,8 @@ def _parse(
 def _has_padded_number(body: bytes, delimiter: str) -> bool:
     """Whether some cell starts like 007."""
     data = np.frombuffer(b"\n" + body + b"\n", np.uint8)
-    zeros = np.flatnonzero(data == ord("0"))
-    starts = zeros[np.isin(data[zeros - 1], list(f'{delimiter}\n\t" '.encode()))]
-    return bool(np.isin(data[starts + 1], list(b"0123456789")).any())
+    before = np.flatnonzero((data[1:-1] == ord("0")) & (data[2:] - ord("0") < 10))
+    return bool(np.isin(data[before], list(f'{delimiter}\n\t" '.encode())).any())
 
 
 def _check_widths(records: Iterator[Record], width: int, header_line: int, name: str) -> None:
