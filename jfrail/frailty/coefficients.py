@@ -5,7 +5,6 @@ The functions return log C(d, k) for k = 1..max_events; entries with k > d are f
 """
 
 import math
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +16,13 @@ _FLOOR = 1e-30
 _LIFT = 1e6
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(2,))
 def log_coefficients(
     gap: Array, d: Int[Array, " cluster"], max_events: int
 ) -> Float[Array, "cluster k"]:
     """For any power, given as gap = 1 - power, in time max(d) × max_events.
 
     The recurrence runs on the ratios C(n, k - 1) / C(n, k), which needs no logarithm, and only
-    the rows that some cluster uses are kept.
+    the rows that some cluster uses are kept. Differentiate it in forward mode.
     """
     k = jnp.arange(1, max_events + 1, dtype=float)
     Row = tuple[Array, Array]
@@ -54,17 +52,6 @@ def log_coefficients(
     logs = jnp.log(jnp.where(ratios > 0, ratios, 1.0)) - lifts * math.log(_LIFT)
     # C(n, n) = 1, so C(n, k) is the product of the ratios above k.
     return (jax.lax.cumsum(logs, axis=1, reverse=True) - logs)[place]
-
-
-@log_coefficients.defjvp
-def _forward_only(
-    max_events: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    """One forward pass gives every derivative, where reverse mode would store the whole table."""
-    gap, d = primals
-    table = partial(log_coefficients.fun, d=d, max_events=max_events)
-    value, slope = jax.jvp(table, (gap,), (jnp.ones_like(gap),))
-    return value, slope * tangents[0]
 
 
 def log_bessel_coefficients(

@@ -6,7 +6,7 @@ from jax import Array
 
 from jfrail.frailty.compound_poisson import SUMMAND_SHAPE
 from jfrail.frailty.power_variance import PowerVarianceFrailty, Tilted, below_one, tilt_unit_mean
-from jfrail.frailty.special import log1p_over, log_rising
+from jfrail.frailty.special import log1p_over
 from jfrail.frailty.tilted import log_compound_poisson
 from jfrail.frailty.variates import log_gamma_variate
 from jfrail.parts import POSITIVE, UNIT_INTERVAL, Parameter, Params, Prior
@@ -42,7 +42,7 @@ class CompoundNegativeBinomial(PowerVarianceFrailty):
         return Tilted(log_laplace, poisson.log_mean + log_laplace / r, poisson.log_rate)
 
     def _log_coefficients(self, params: Params, d: Array, max_events: int) -> Array:
-        factor_moments = log_rising(1 / params["r"], jnp.arange(1, max_events + 1), max_events)
+        factor_moments = jnp.cumsum(jnp.log1p(jnp.arange(max_events) / params["r"]))
         return super()._log_coefficients(params, d, max_events) + factor_moments
 
     def _log_variate(self, key: Array, params: Params, log_mass: Array, jumps: Array) -> Array:

@@ -8,6 +8,7 @@ from jfrail.frailty.base import Frailty
 from jfrail.frailty.special import (
     LOG_ROOT_TWO_PI,
     exp_remainder,
+    forward_mode,
     log1p_over,
     log_rising,
     stirling_error,
@@ -26,8 +27,11 @@ class Gamma(Frailty):
     has_density = True
 
     def log_moment(self, params: Params, d: Array, s: Array, max_events: int) -> Array:
-        variance = params["variance"]
-        return log_rising(variance, d, max_events) - (1 + d * variance) * log1p_over(variance, s)
+        def closed_form(variance: Array, d: Array, s: Array) -> Array:
+            rising = log_rising(variance, d, max_events)
+            return rising - (1 + d * variance) * log1p_over(variance, s)
+
+        return forward_mode(closed_form, params["variance"], d, s)
 
     def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> Array:
         return self.sample_given(key, params, jnp.zeros(shape, int), jnp.zeros(shape), 0)

@@ -21,7 +21,7 @@ LogDensity = Callable[[Array], Array]
 _NEGLIGIBLE = 21.0
 """The integral stops where the log of what remains is this far below the peak."""
 _BISECTIONS = 11
-_CORE = 2.0
+_CORE = 1.5
 """Nodes are about evenly spaced within this many widths of a centre."""
 _STRETCH = 2.0
 _METROPOLIS_STEPS = 6
@@ -68,6 +68,7 @@ def lay_grid(
     widths: Float[Array, "2 cluster"],
 ) -> Grid:
     """A grid around two centres. `log_density` only sets the ends, so it may be rough."""
+    widths = jnp.maximum(widths, 8 * limits().eps * jnp.abs(centres))
     side = jnp.array([[-1.0], [1.0]])
     # The upper end allows for one more event, whose integral is the derivative in s.
     events = d + jnp.where(s > 0, jnp.array([[0], [1]]), 0)

@@ -8,6 +8,7 @@ from jax import Array
 
 from jfrail.frailty.log_t import LogT
 from jfrail.frailty.quadrature import LogScaleFrailty, Outline
+from jfrail.frailty.special import forward_mode
 from jfrail.frailty.student import log_t_cdf, log_t_density, t_multiplier
 from jfrail.parts import REAL, Parameter, Params, Prior
 
@@ -21,7 +22,7 @@ class LogSkewT(LogScaleFrailty):
 
     name = "log_skew_t"
     parameters = {**LogT.parameters, "skew": Parameter(REAL, Prior("Normal", (0.0, 1.0)))}
-    nodes = 96
+    nodes = 64
 
     def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> Array:
         normal_key, key = jax.random.split(key)
@@ -42,13 +43,16 @@ class LogSkewT(LogScaleFrailty):
         return jnp.where(df > 2, params["sigma"] ** 2 * variance, jnp.inf)
 
     def _log_standard_density(self, params: Params, z: Array) -> Array:
-        df, skew = params["df"], params["skew"]
-        shrink = jax.lax.rsqrt(1.0 + skew**2)
-        z = shrink * z
-        tilt = log_t_cdf(df + 1.0, skew * z * jnp.sqrt(df + 1) * jax.lax.rsqrt(df + z**2))
-        return jnp.log(2 * shrink) + log_t_density(df, z) + tilt
+        return forward_mode(_log_skew_t_density, params["df"], params["skew"], z)
 
     def _outline(self, params: Params) -> Outline:
         sigma, skew = params["sigma"], params["skew"]
         left, right = (sigma * jnp.sqrt(1 + jnp.maximum(side * skew, 0) ** 2) for side in (-1, 1))
         return Outline(1 / params["df"], left, right)
+
+
+def _log_skew_t_density(df: Array, skew: Array, z: Array) -> Array:
+    shrink = jax.lax.rsqrt(1.0 + skew**2)
+    z = shrink * z
+    tilt = log_t_cdf(df + 1.0, skew * z * jnp.sqrt(df + 1) * jax.lax.rsqrt(df + z**2))
+    return jnp.log(2 * shrink) + log_t_density(df, z) + tilt

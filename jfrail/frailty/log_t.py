@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfrail.frailty.quadrature import SIGMA, LogScaleFrailty, Outline
+from jfrail.frailty.special import forward_mode
 from jfrail.frailty.student import log_t_density, t_multiplier
 from jfrail.parts import POSITIVE, Parameter, Params, Prior
 
@@ -14,7 +15,7 @@ class LogT(LogScaleFrailty):
 
     name = "log_t"
     parameters = {"sigma": SIGMA, "df": Parameter(POSITIVE, Prior("Gamma", (2.0, 0.1)), start=15.0)}
-    nodes = 96
+    nodes = 64
 
     def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> Array:
         normal_key, key = jax.random.split(key)
@@ -26,7 +27,7 @@ class LogT(LogScaleFrailty):
         return jnp.where(df > 2, params["sigma"] ** 2 * df / (df - 2), jnp.inf)
 
     def _log_standard_density(self, params: Params, z: Array) -> Array:
-        return log_t_density(params["df"], z)
+        return forward_mode(log_t_density, params["df"], z)
 
     def _outline(self, params: Params) -> Outline:
         return Outline(1 / params["df"], params["sigma"], params["sigma"])

@@ -16,7 +16,7 @@ class LogNormal(LogScaleFrailty):
 
     name = "lognormal"
     parameters = {"sigma": SIGMA}
-    nodes = 40
+    nodes = 28
 
     def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> Array:
         return jnp.exp(params["sigma"] * jax.random.normal(key, shape))

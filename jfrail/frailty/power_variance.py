@@ -9,6 +9,7 @@ with the mean and rate of the law tilted by exp(-sW). Given k, W is a draw of th
 a Gamma(d - k power, rate) variate for the jumps that had events.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from jaxtyping import Float
 
 from jfrail.frailty.base import Frailty
 from jfrail.frailty.coefficients import log_coefficients
-from jfrail.frailty.special import expm1_over, limits, log1p_over
+from jfrail.frailty.special import expm1_over, forward_mode, limits, log1p_over
 from jfrail.frailty.variates import log_gamma_variate
 from jfrail.parts import Params
 
@@ -60,7 +61,8 @@ class PowerVarianceFrailty(Frailty):
         raise NotImplementedError
 
     def _log_coefficients(self, params: Params, d: Array, max_events: int) -> Array:
-        return log_coefficients(below_one(self._power(params)), d, max_events)
+        table = partial(log_coefficients, max_events=max_events)
+        return forward_mode(table, below_one(self._power(params)), d)
 
     def log_moment(self, params: Params, d: Array, s: Array, max_events: int) -> Array:
         tilted = self._tilt(params, s)

@@ -1,9 +1,13 @@
 """Special functions whose values and gradients survive the limits that frailties approach."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -16,6 +20,30 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 def limits() -> jnp.finfo:
     """The limits of the precision in force."""
     return jnp.finfo(jnp.result_type(float))
+
+
+def forward_mode(function: Callable[..., Array], *arguments: ArrayLike) -> Array:
+    """`function(*arguments)`, differentiated by one forward pass for each argument.
+
+    Each output may depend on only one element of each argument, as under broadcasting. Reverse
+    mode then stores no intermediate and sums once for a scalar, rather than once for each use.
+    """
+
+    def varying(index: int, primals: tuple[Array, ...], argument: Array) -> Array:
+        return function(*primals[:index], argument, *primals[index + 1 :])
+
+    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+        changes = []
+        for index, (primal, tangent) in enumerate(zip(primals, tangents, strict=True)):
+            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0:
+                along = partial(varying, index, primals)
+                value, slope = jax.jvp(along, (primal,), (jnp.ones_like(primal),))
+                changes.append(slope * tangent)
+        return value, sum(changes[1:], changes[0])
+
+    wrapped = jax.custom_jvp(lambda *primals: function(*primals))
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped(*arguments)
 
 
 def polynomial(x: Array, coefficients: tuple[float, ...] | Array) -> Array:
@@ -79,17 +107,19 @@ def log_rising(step: Array, count: Array, max_count: int) -> Array:
 
     It is log Γ(a + count) - log Γ(a) - count log a with a = 1/step, which cancels as step → 0.
     """
-    total = jnp.zeros(jnp.shape(count))
+    # Selecting among a few scalars is far cheaper to differentiate than indexing a table.
+    total, running = jnp.zeros(jnp.shape(count)), jnp.zeros(())
     for k in range(1, min(max_count, _STIRLING_FROM)):
-        total += jnp.where(count > k, jnp.log1p(k * step), 0.0)
+        running += jnp.log1p(k * step)
+        total = jnp.where(count > k, running, total)
     if max_count <= _STIRLING_FROM:
         return total
     rest = jnp.maximum(count - _STIRLING_FROM, 0)
     inverse = step / (1 + _STIRLING_FROM * step)
-    return (
-        total
-        + (log1p_over(inverse, rest) - rest)
+    further = (
+        (log1p_over(inverse, rest) - rest)
         + (rest - 0.5) * jnp.log1p(rest * inverse)
         + rest * jnp.log1p(_STIRLING_FROM * step)
         + (_stirling_series(inverse / (1 + rest * inverse)) - _stirling_series(inverse))
     )
+    return jnp.where(rest > 0, total + further, total)

@@ -1,7 +1,5 @@
 """Student's t density and distribution function, differentiable in the degrees of freedom."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,7 +45,6 @@ def t_multiplier(key: Array, df: Array, shape: tuple[int, ...]) -> Array:
     return jnp.exp((jnp.log(df / 2) - log_gamma_variate(key, jnp.full(shape, df / 2))) / 2)
 
 
-@functools.cache
 def _tables() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Chebyshev points on [0, 1], their interpolation matrix, and a rule for ∫ exp(-u) g(u) du."""
     points = -np.cos(np.linspace(0, np.pi, _DEGREE + 1))
