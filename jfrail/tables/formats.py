@@ -121,12 +121,18 @@ def _read_labelled(reader: str, file: Path, encoding: str | None) -> pd.DataFram
     return table
 
 
+def _r_dates(since_1970: np.ndarray, unit: str) -> pd.DatetimeIndex:
+    # R's NA is a signalling NaN, which NumPy would warn of.
+    with np.errstate(invalid="ignore"):
+        return pd.to_datetime(np.ma.filled(since_1970 * 1.0, np.nan), unit=unit)
+
+
 def _read_r(file: Path, sheet: str | int | None, encoding: str | None) -> pd.DataFrame:
     rdata = require("rdata", "files")
     classes = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": lambda days, _: pd.to_datetime(np.ma.filled(days * 1.0, np.nan), unit="D"),
-        "POSIXct": lambda seconds, _: pd.to_datetime(np.ma.filled(seconds * 1.0, np.nan), unit="s"),
+        "Date": lambda days, _: _r_dates(days, "D"),
+        "POSIXct": lambda seconds, _: _r_dates(seconds, "s"),
     }
     with warnings.catch_warnings():
         # A tibble is read as the data frame that it also is, and a workspace as one list.

@@ -120,3 +120,16 @@ def test_a_file_comes_before_a_bundled_set_of_its_name(tmp_path, monkeypatch):
 def test_what_is_no_table_is_refused(data, message):
     with pytest.raises(DataError, match=message):
         as_table(data)
+
+
+@pytest.mark.parametrize(("kind", "value"), [("Date", 18262), ("POSIXct", 18262 * 86400)])
+def test_r_dates(tmp_path, kind, value):
+    # R's text serialisation of a data frame whose column `on` holds 2020-01-01 and NA.
+    words = (
+        f"A 2 262657 131840 787 1 782 2 {value} NA "
+        f"1026 1 262153 5 class 16 1 262153 {len(kind)} {kind} 254 "
+        "1026 1 262153 5 names 16 1 262153 2 on 1026 511 16 1 262153 10 data.frame "
+        "1026 1 262153 9 row.names 13 2 NA -2 254 "
+    )
+    (path := tmp_path / "t.rds").write_bytes(words.replace(" ", "\n").encode())
+    assert read_table(path)["on"].tolist() == [pd.Timestamp("2020-01-01"), pd.NaT]
