@@ -1,0 +1,62 @@
+"""Distributions of covariates, entry times and censoring times, and draws from them."""
+
+import re
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jfrail.compiling import program
+from jfrail.errors import ModelError
+from jfrail.parameters import priors
+from jfrail.parts import Prior
+
+_BERNOULLI = re.compile(r"\s*Bernoulli\s*\((?:\s*probs\s*=)?([^()]*)\)\s*")
+
+
+def seed_from(rng: np.random.Generator) -> np.ndarray:
+    """A key as plain numbers, which a compiled program opens with `as_key`."""
+    return rng.integers(2**32, size=2, dtype=np.uint32)
+
+
+def as_key(seed: Array) -> Array:
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+
+def read_distribution(name: str, given: Any) -> Any:
+    """What `priors.normalise` makes of it, where text may also name a Bernoulli."""
+    if isinstance(given, str) and (match := _BERNOULLI.fullmatch(given)):
+        chance = priors.normalise(name, match[1])
+        if not (isinstance(chance, np.ndarray) and chance.ndim == 0 and 0 < chance < 1):
+            raise ModelError(f"{name} is {given!r}, which needs a probability between 0 and 1.")
+        return Prior("BernoulliProbs", (chance,))
+    try:
+        read = priors.normalise(name, given)
+    except ModelError as error:
+        raise ModelError(str(error).replace("prior", "distribution")) from None
+    if not isinstance(read, np.ndarray) and priors.shape_of(read):
+        raise ModelError(f"The distribution of {name} must be of single numbers, not of arrays.")
+    return read
+
+
+@program
+def _sample(distribution: Any, seed: Array, *, size: int) -> Array:
+    return priors.as_distribution(distribution).sample(as_key(seed), (size,))
+
+
+def draw(distribution: Any, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Independent draws or, from a list of values, those values in turn."""
+    if isinstance(distribution, np.ndarray):
+        return np.resize(distribution, size)
+    return _sample(distribution, seed_from(rng), size=size)
+
+
+def draw_times(name: str, distribution: Any, size: int, rng: np.random.Generator) -> np.ndarray:
+    times = draw(distribution, size, rng).astype(float)
+    if not np.all(times >= 0):
+        raise ModelError(
+            f"{name} gave the time {times.min():g}. Choose a distribution of positive times, such "
+            "as Exponential, Weibull or Uniform(0, b)."
+        )
+    return times

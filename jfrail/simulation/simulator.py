@@ -1,0 +1,226 @@
+"""A model and a scheme of follow-up, which turn parameters into new outcomes."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jfrail import limits
+from jfrail.assembly.setup import Setup
+from jfrail.compiling import program
+from jfrail.design import Design, Outcome
+from jfrail.errors import ModelError
+from jfrail.parts import Params
+from jfrail.sampling.options import whole_number
+from jfrail.simulation.censoring import (
+    Censoring,
+    bracket,
+    checked_share,
+    dropout_rate,
+    read_censoring,
+    read_visits,
+)
+from jfrail.simulation.distributions import as_key, seed_from
+from jfrail.simulation.hazards import Hazards, event_times
+from jfrail.simulation.windows import Windows, windows_of
+
+MAX_EVENTS = 1_000_000
+PILOT_SUBJECTS = 50_000
+"""So many are simulated to set a dropout rate, which is then within about 0.005 of its target."""
+_EVENTS_A_CALL = 1024
+
+
+class TooManyEvents(ModelError):
+    """Recurrent events ran past `max_events`."""
+
+
+@program
+def _first_events(hazards: Hazards, params: Params, seed: Array) -> Array:
+    return event_times(hazards, params, as_key(seed))
+
+
+@program
+def _expected(hazards: Hazards, params: Params, seed: Array, stop: Array) -> tuple[Array, Array]:
+    log_w = hazards.log_frailties(params, as_key(seed))
+    return log_w, hazards.cumulative(params, log_w, hazards.start, stop)  # type: ignore[arg-type]
+
+
+@program
+def _reached(hazards: Hazards, params: Params, log_w: Array, target: Array) -> Array:
+    return hazards.time_to_reach(params, log_w, target)
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """Its methods take working parameters, and draw all their chance from `rng`."""
+
+    setup: Setup
+    windows: Windows
+    censoring: Censoring
+    visits: int | np.ndarray
+    max_events: int
+
+    def table(self, params: Params, rng: np.random.Generator) -> pd.DataFrame:
+        """The model's table with a new outcome, which the same formula reads."""
+        return self.written(self.setup.design, *self.outcome(params, rng))
+
+    def design(self, params: Params, rng: np.random.Generator) -> Design:
+        """The same with no formula to read. Its `table` still holds the old outcome."""
+        rows, outcome = self.outcome(params, rng)
+        return replace(self.setup.design.take(rows), outcome=outcome)
+
+    def written(self, design: Design, rows: np.ndarray, outcome: Outcome) -> pd.DataFrame:
+        table = design.with_outcome(rows, outcome)
+        is_resplit = self.windows.recurrent and outcome.kind == "start_stop"
+        return table.reset_index(drop=True) if is_resplit else table
+
+    def outcome(self, params: Params, rng: np.random.Generator) -> tuple[np.ndarray, Outcome]:
+        """A new outcome, and for each of its rows the design's row that has its covariates."""
+        windows, old = self.windows, self.setup.design.outcome
+        ends = self.censoring.times(windows.origin, rng)
+        if windows.recurrent:
+            which, columns = self._recurrent(params, ends, rng)
+        else:
+            which, columns = self._single(params, ends, rng)
+        rows, none = windows.rows[which], np.zeros(len(which), np.int64)
+        is_first_piece = np.append(True, np.diff(rows) > 0)
+        blank = {
+            "start": windows.start[which],
+            "events": none,
+            "counts": none,
+            "upper": np.full(len(which), np.inf),
+            "entry": np.where(is_first_piece, old.entry[rows], 0.0),
+        }
+        return rows, Outcome(old.kind, **(blank | columns))
+
+    def waits(self, params: Params, rng: np.random.Generator) -> np.ndarray:
+        """Each subject's time from its start to its first event, or infinity if none is seen."""
+        ends = self.censoring.times(self.windows.origin, rng)
+        return self._subject_events(params, ends, rng) - self.windows.origin
+
+    def aimed(self, params: Params, share: float | None) -> "Simulator":
+        """With dropout that censors this share of subjects on average, whatever the seed."""
+        if (share := checked_share(share)) is None:
+            return self
+        rng, copies = np.random.default_rng(0), -(-PILOT_SUBJECTS // len(self.windows.origin))
+        rate = dropout_rate(np.concatenate([self.waits(params, rng) for _ in range(copies)]), share)
+        return replace(self, censoring=self.censoring._replace(dropout_rate=rate))
+
+    @property
+    def _hazards(self) -> Hazards:
+        rows = self.windows.rows
+        hazards = Hazards(self.setup).take(rows).replace(start=self.windows.start)
+        if hazards.entry is None:
+            return hazards
+        return hazards.replace(entry=np.where(np.append(True, np.diff(rows) > 0), hazards.entry, 0))
+
+    def _cut(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where each window stops, and which remain. No subject is lost: its entry counts."""
+        windows = self.windows
+        ends, start = ends[windows.subject], windows.start
+        remains = (start < ends) | (start == windows.origin[windows.subject])
+        return np.maximum(start, np.minimum(windows.stop, ends)), remains
+
+    def _subject_events(
+        self, params: Params, ends: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        times = _defined(_first_events(self._hazards, params, seed_from(rng)))
+        first = np.full(len(ends), np.inf)
+        seen = times <= self._cut(ends)[0]
+        np.minimum.at(first, self.windows.subject[seen], times[seen])
+        return first
+
+    def _single(
+        self, params: Params, ends: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        windows, first = self.windows, self._subject_events(params, ends, rng)
+        if self.setup.design.outcome.kind == "interval":
+            stop = _finite(self._cut(ends)[0], "Inspections need an end")
+            left, right = bracket(first, windows.start, stop, self.visits, rng)
+            return np.arange(len(left)), {"stop": left, "upper": right}
+        stop, remains = self._cut(np.minimum(ends, first))
+        _finite(stop, "Some subjects never have the event")
+        events = (stop == first[windows.subject]) & (stop > windows.start)
+        which = np.flatnonzero(remains)
+        return which, {"stop": stop[which], "events": events[which].astype(np.int64)}
+
+    def _recurrent(
+        self, params: Params, ends: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        hazards, start, (stop, remains) = self._hazards, self.windows.start, self._cut(ends)
+        _finite(stop, "Recurrent events never end")
+        log_w, means = _expected(hazards, params, seed_from(rng), stop)
+        means = _defined(np.where(stop > start, means, 0.0))
+        counts = rng.poisson(np.minimum(means, 1e15))
+        if (total := counts.sum(dtype=float)) > self.max_events:
+            worst = self.setup.design.clusters[hazards.cluster[counts.argmax()]]
+            raise TooManyEvents(
+                f"These parameters gave {total:,.0f} events, most of all in cluster {worst}, and "
+                f"max_events is {self.max_events:,}. Check the baseline against the unit of time; "
+                "a frailty with a heavy tail can do this too. If it is meant, raise max_events."
+            )
+        kept = np.flatnonzero(remains)
+        if self.setup.design.outcome.kind == "counts":
+            return kept, {"stop": stop[kept], "counts": counts[kept]}
+
+        # Given their number, a Poisson process has its events uniform in cumulative hazard.
+        owners = np.repeat(np.arange(len(counts)), counts)
+        targets, times = means[owners] * (1 - rng.random(len(owners))), np.empty(len(owners))
+        for first in range(0, len(owners), _EVENTS_A_CALL):
+            chunk = np.minimum(first + np.arange(_EVENTS_A_CALL), len(owners) - 1)
+            times[chunk] = _reached(hazards.take(owners[chunk]), params, log_w, targets[chunk])
+        which = np.concatenate([owners, kept])
+        stops = np.concatenate([np.minimum(_defined(times), stop[owners]), stop[kept]])
+        order = np.lexsort((stops, which))
+        which, stops = which[order], stops[order]
+        starts = np.where(np.append(True, np.diff(which) > 0), start[which], np.roll(stops, 1))
+        events = (order < len(owners)).astype(np.int64)
+        return which, {"start": starts, "stop": stops, "events": events}
+
+
+def _defined(values: np.ndarray) -> np.ndarray:
+    if np.isnan(values).any():
+        raise ModelError(
+            "The hazard or the frailty is undefined at these parameters. Move any that is at the "
+            "edge of its range, and check the baseline against the unit of time."
+        )
+    return values
+
+
+def _finite(stop: np.ndarray, reason: str) -> np.ndarray:
+    if not np.isfinite(stop).all():
+        raise ModelError(f"{reason}, so give censoring a finite time or a distribution.")
+    return stop
+
+
+def simulator_of(
+    setup: Setup,
+    *,
+    censoring: Any = None,
+    censoring_rate: float | None = None,
+    recurrent: bool | None = None,
+    subject: str | None = None,
+    visits: Any = None,
+    max_events: int = MAX_EVENTS,
+) -> Simulator:
+    """Check the options of `Model.simulate`. `aimed` then applies `censoring_rate`."""
+    design, outcome = setup.design, setup.design.outcome
+    windows = windows_of(design, recurrent, subject)
+    resplit = windows.recurrent and outcome.kind == "start_stop"
+    if resplit and design.cluster_name is None and not setup.frailty.is_constant:
+        raise ModelError(
+            "With no cluster() term every row has its own frailty, which recurrent events "
+            "cannot keep when they split a row. Add cluster(id), or use frailty='none'."
+        )
+    if visits is not None and outcome.kind != "interval":
+        raise ModelError("visits is for an outcome Interval(left, right) alone.")
+    inspections = read_visits(visits)
+    if censoring is None and isinstance(inspections, np.ndarray):
+        censoring = inspections[-1]
+    elif censoring is None and checked_share(censoring_rate) is None:
+        censoring = float(np.where(outcome.bracketed, outcome.upper, outcome.stop).max())
+    max_events = whole_number("max_events", max_events, 1)
+    limits.check(limits.ROWS, max_events, "A table of max_events events")
+    return Simulator(setup, windows, read_censoring(censoring), inspections, max_events)
