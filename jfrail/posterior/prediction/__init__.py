@@ -1,0 +1,1 @@
+"""What a posterior says of new subjects, and of the frailty."""

@@ -1,0 +1,144 @@
+"""Predictions, contrasts and joint survival, as labelled tables."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jfrail.assembly.posterior import Posterior
+from jfrail.errors import DataError, ModelError
+from jfrail.posterior.prediction import request
+from jfrail.posterior.prediction.intervals import COLUMNS, on_grid, tabulate
+from jfrail.posterior.prediction.predictor import Draws, Predictor, distinct, take
+from jfrail.posterior.prediction.quantities import KINDS, NEAR_ZERO, Pooled, Subjects
+from jfrail.sampling.options import one_of
+
+_SCALES: dict[str, np.ufunc] = {"ratio": np.divide, "difference": np.subtract}
+
+
+class Asked:
+    """One kind of prediction at some times, with its options checked."""
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        times: Any,
+        kind: str,
+        frailty: Any,
+        given: float,
+        average: bool,
+        level: float,
+    ) -> None:
+        self.kind = one_of("kind", kind, tuple(KINDS))
+        self.source, self.level = request.checked_frailty(frailty), request.checked_level(level)
+        self.given, self.average = request.checked_given(given), average
+        self.predictor = Predictor(posterior, self.source)
+        if kind == "quantile":
+            self.axis, self.points = "probability", request.checked_probabilities(times)
+            # Finding roots keeps a few dozen arrays.
+            self.chunk = max(1, self.predictor.chunk // 4)
+        else:
+            self.axis, self.points = "time", request.checked_times(times, self.given)
+            self.chunk = self.predictor.chunk
+
+    def read(self, newdata: Any) -> tuple[Subjects, pd.DataFrame]:
+        """The subjects, and for each answer its label, its frailty and its end of follow-up."""
+        setup = self.predictor.setup
+        rows = request.new_rows(setup, newdata, self.source)
+        last = request.follow_up(setup, rows.covariates)
+        if self.average:
+            frailty = " and ".join(np.unique(rows.frailty))
+            labels = pd.DataFrame({"row": ["average"], "frailty": frailty, "last": last.min()})
+            return Pooled(self.predictor, rows.covariates, self.given), labels
+        labels = pd.DataFrame({"row": rows.labels, "frailty": rows.frailty, "last": last})
+        return Subjects(self.predictor, rows.covariates, self.given), labels
+
+    def table(
+        self,
+        draws_of: Callable[[np.ndarray, np.ndarray], Draws],
+        kinds: tuple[np.ndarray, np.ndarray],
+        labels: pd.DataFrame,
+    ) -> pd.DataFrame:
+        table = on_grid(draws_of, kinds, self.points, self.chunk, self.level)
+        labels = labels.iloc[np.repeat(np.arange(len(labels)), len(self.points))]
+        table.insert(0, "row", labels["row"].array)
+        table.insert(1, self.axis, np.resize(self.points, len(table)))
+        table = table.assign(kind=self.kind, frailty=labels["frailty"].array, given=self.given)
+        reached = table["time" if self.axis == "time" else "mean"]
+        return table.assign(extrapolated=reached > labels["last"].to_numpy())
+
+    def kinds(self, subjects: Subjects, *more: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        only = np.zeros(1, int)
+        return (only, only) if self.average else distinct(subjects.covariates, *more)
+
+
+def predict(asked: Asked, newdata: Any) -> pd.DataFrame:
+    subjects, labels = asked.read(newdata)
+    quantity = KINDS[asked.kind]
+    return asked.table(lambda rows, at: quantity(subjects, rows, at), asked.kinds(subjects), labels)
+
+
+def contrast(asked: Asked, newdata: Any, reference: Any, scale: str) -> pd.DataFrame:
+    compare = _SCALES[one_of("scale", scale, tuple(_SCALES))]
+    (subjects, labels), (others, other_labels) = asked.read(newdata), asked.read(reference)
+    if len(other_labels) not in (1, len(labels)):
+        raise DataError(
+            f"The reference has {len(other_labels):,} rows and the new data {len(labels):,}. Give "
+            "one reference row, or one for each row, or pass average=True."
+        )
+    match = np.arange(len(labels)) % len(other_labels)
+    other_labels = other_labels.iloc[match].set_axis(labels.index)
+    differs = labels["frailty"] != other_labels["frailty"]
+    labels.loc[differs, "frailty"] += " against " + other_labels.loc[differs, "frailty"]
+    labels["last"] = np.minimum(labels["last"], other_labels["last"])
+    quantity, latest = KINDS[asked.kind], [np.zeros(0)]
+
+    def draws_of(rows: np.ndarray, at: np.ndarray) -> Draws:
+        if asked.kind == "hazard" and scale == "ratio":
+            # Both hazards may be 0, or infinite, at time 0, where their ratio still has a limit.
+            at = np.where(at == 0, NEAR_ZERO[0] * subjects.typical_time, at)
+        own, other = quantity(subjects, rows, at), quantity(others, match[rows], at)
+        if asked.kind == "quantile":
+            latest.append(np.maximum(own.mean(axis=1), other.mean(axis=1)))
+        return compare(own, other)
+
+    kinds = asked.kinds(subjects, distinct(others.covariates)[1][match])
+    table = asked.table(draws_of, kinds, labels)
+    if asked.kind == "quantile":
+        reached = np.concatenate(latest).reshape(len(kinds[0]), -1)[kinds[1]]
+        table["extrapolated"] = (reached > labels["last"].to_numpy()[:, None]).ravel()
+    table.insert(table.columns.get_loc("kind") + 1, "scale", scale)
+    return table
+
+
+def joint_survival(
+    posterior: Posterior, pair: Any, times: Any, other_times: Any, frailty: Any, level: float
+) -> pd.DataFrame:
+    source, level = request.checked_frailty(frailty), request.checked_level(level)
+    times = request.checked_times(times)
+    other = times if other_times is None else request.checked_times(other_times, name="other_times")
+    if len(times) != len(other) and min(len(times), len(other)) > 1:
+        raise ModelError(
+            f"times has {len(times)} values and other_times {len(other)}. They are paired in "
+            "order: give as many of each, or one."
+        )
+    times, other = np.broadcast_arrays(times, other)
+    rows = request.new_rows(posterior.setup, pair, source)
+    if len(rows.labels) > 2:
+        raise DataError(f"A pair is two rows, or one for both members; got {len(rows.labels):,}.")
+    if len(set(rows.covariates.cluster)) > 1:
+        raise DataError("The two rows are in different clusters. A pair shares one frailty.")
+    predictor = Predictor(posterior, source)
+
+    def draws_of(cells: np.ndarray) -> Draws:
+        first, second = (take(rows.covariates, np.full(len(cells), row)) for row in (0, -1))
+        both = predictor.ask("survival", first, 0.0, times[cells], (second, other[cells]))
+        return np.exp(np.minimum(both.log_survival, 0.0))
+
+    table = pd.DataFrame({"time": times, "other_time": other})
+    table[COLUMNS] = tabulate(draws_of, len(times), predictor.chunk, level)
+    last = request.follow_up(posterior.setup, rows.covariates)
+    return table.assign(
+        frailty=rows.frailty[0], extrapolated=(times > last[0]) | (other > last[-1])
+    )

@@ -1,0 +1,181 @@
+"""Each cluster's frailty, and the dependence that frailty makes within clusters."""
+
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float
+
+from jfrail.assembly.posterior import Posterior
+from jfrail.assembly.scaling import event_times
+from jfrail.assembly.setup import Setup
+from jfrail.compiling import program
+from jfrail.design import Covariates
+from jfrail.frailty.base import Frailty
+from jfrail.likelihood.base import part_params
+from jfrail.parts import Params
+from jfrail.posterior.prediction import request
+from jfrail.posterior.prediction.intervals import COLUMNS, mean_and_interval, on_grid
+from jfrail.posterior.prediction.laws import Drawn, Fixed, KnownCluster
+from jfrail.posterior.prediction.mixtures import Parts
+from jfrail.posterior.prediction.predictor import Draws, Predictor, distinct, take
+from jfrail.posterior.prediction.quantities import with_limit_at_zero
+
+_MEANINGS = {
+    "variance": "of the frailty",
+    "kendall_tau": "between the times of two members of a cluster",
+    "log_time_correlation": "of their log times if the baseline is Weibull or exponential, and "
+    "otherwise of log H0 at those times",
+    "non_susceptible": "the share of clusters that never have an event",
+}
+
+
+@program
+def _means_and_draws(
+    parts: Parts, law: Drawn | Fixed, draws: Params, slot: Array
+) -> tuple[Float[Array, "draw query period"], Float[Array, "draw query period"]]:
+    def at_draw(params: Params) -> tuple[Array, Array]:
+        w = law.path(parts.frailty, params, slot)
+        if isinstance(law, Fixed):
+            return w, w
+        known = KnownCluster(law.likelihood)
+        if parts.link.power:
+            log_w, log_weight = known.nodes(parts.frailty, params, slot)(w)
+            return jnp.sum(jnp.exp(log_w + log_weight), axis=1, keepdims=True), w
+        moments = known.moments(parts.frailty, params, slot)
+        log_means = jax.lax.map(
+            lambda period: moments(1, jnp.broadcast_to(period, w.shape), jnp.zeros_like(w))[1],
+            jnp.eye(w.shape[1], dtype=int),
+        )
+        return jnp.exp(log_means.T), w
+
+    return jax.lax.map(at_draw, draws)
+
+
+def frailties(posterior: Posterior, level: float) -> pd.DataFrame:
+    level, design = request.checked_level(level), posterior.setup.design
+    knots, count = np.asarray(posterior.setup.frailty.knots, float), len(design.clusters)
+    periods, predictor = len(knots) + 1, Predictor(posterior, "drawn")
+    predictor.chunk = max(1, min(predictor.chunk, 4 * predictor.chunk // periods))
+    values = np.empty((count, periods, 4))
+    for law, rows, _, slot in predictor.batches(np.arange(count)):
+        results = _means_and_draws(predictor.parts, law, predictor.draws, slot)
+        means, w = (np.moveaxis(result[:, : len(rows)], 0, -1) for result in results)
+        interval = mean_and_interval(w.reshape(-1, predictor.draw_count), level)[:, 1:]
+        columns = [means.mean(axis=-1).ravel(), interval, np.mean(w == 0, axis=-1).ravel()]
+        values[rows] = np.column_stack(columns).reshape(len(rows), periods, 4)
+
+    table = pd.DataFrame({"cluster": design.clusters.repeat(periods)})
+    if periods > 1:
+        table["period"] = np.tile(np.arange(1, periods + 1), count)
+        table["start"] = np.tile([0.0, *knots], count)
+        table["stop"] = np.tile([*knots, np.inf], count)
+    table[COLUMNS] = values.reshape(-1, 4)[:, :3]
+    cell = design.covariates.cluster * periods + np.searchsorted(knots, event_times(design.outcome))
+    table["events"] = np.bincount(cell, design.outcome.total_events, len(table)).astype(int)
+    # A density has no mass at 0, whatever its draws underflow to.
+    if values[..., 3].any() and not posterior.setup.frailty.has_density and periods == 1:
+        table["non_susceptible"] = values[..., 3].ravel()
+    return table
+
+
+@program
+def _shared_measures(frailty: Frailty, draws: Params) -> dict[str, Array]:
+    def at_draw(params: Params) -> dict[str, Array]:
+        own = part_params(params, "frailty")
+        spread = frailty.log_variance(own)
+        return {
+            "variance": frailty.variance(own),
+            "kendall_tau": frailty.kendall_tau(own),
+            # log H0(T) is -log W plus the log of an exponential, whose variance is π² / 6.
+            "log_time_correlation": spread / (spread + math.pi**2 / 6),
+            "non_susceptible": frailty.zero_probability(own),
+        }
+
+    return jax.lax.map(at_draw, draws)
+
+
+@program
+def _path_covariance(frailty: Frailty, draws: Params) -> Float[Array, "draw period period"]:
+    single = np.eye(len(frailty.knots) + 1, dtype=int)
+    d = jnp.asarray(np.vstack([single, (single[:, None] + single).reshape(-1, len(single))]))
+
+    def at_draw(params: Params) -> Array:
+        logs = frailty.log_path_moment(part_params(params, "frailty"), d, jnp.zeros(d.shape), 2)
+        product = logs[: len(single), None] + logs[: len(single)]
+        return jnp.exp(product) * jnp.expm1(logs[len(single) :].reshape(product.shape) - product)
+
+    return jax.lax.map(at_draw, draws)
+
+
+def _measures(posterior: Posterior) -> dict[str, tuple[np.ndarray, str]]:
+    """The draws of each measure, and its meaning."""
+    frailty, link = posterior.setup.frailty, posterior.setup.link
+    if not len(frailty.knots):
+        values = _shared_measures(frailty, posterior.pooled)
+        # Under a Box-Cox link the hazard is proportional to W only there.
+        where = "; at covariates 0" if link.power else ""
+        return {
+            name: (values[name], meaning + (where if name != "variance" else ""))
+            for name, meaning in _MEANINGS.items()
+            if name != "non_susceptible" or values[name].any()
+        }
+    covariance = _path_covariance(frailty, posterior.pooled)
+    variance, edges = np.einsum("dpp->pd", covariance), [0.0, *frailty.knots, np.inf]
+    measures = {
+        f"variance[{j + 1}]": (draws, f"of the frailty from {edges[j]:g} to {edges[j + 1]:g}")
+        for j, draws in enumerate(variance)
+    }
+    for j, k in itertools.combinations(range(len(variance)), 2):
+        with np.errstate(invalid="ignore", divide="ignore"):
+            draws = covariance[:, j, k] / np.sqrt(variance[j] * variance[k])
+        measures[f"correlation[{j + 1}, {k + 1}]"] = draws, "of the frailties of these periods"
+    return measures
+
+
+def dependence(posterior: Posterior, level: float) -> pd.DataFrame:
+    level, rows = request.checked_level(level), {}
+    for name, (draws, meaning) in _measures(posterior).items():
+        if (exists := np.isfinite(draws)).any():
+            rows[name] = [*mean_and_interval(draws[None, exists], level)[0], exists.mean(), meaning]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=[*COLUMNS, "exists", "meaning"])
+
+
+def _typical_rows(setup: Setup) -> tuple[pd.Index, Covariates]:
+    """In each stratum, a subject at the mean of every covariate."""
+    design = setup.design
+    own = design.covariates
+    means = pd.DataFrame(np.column_stack([own.offset, own.x])).groupby(own.stratum).mean()
+    values, stratum = means.to_numpy(), means.index.to_numpy()
+    labels = pd.Index(["typical"]) if design.strata is None else design.strata[stratum]
+    return labels, Covariates(values[:, 1:], values[:, 0], stratum, np.full(len(values), -1))
+
+
+def cross_ratio(posterior: Posterior, times: Any, newdata: Any, level: float) -> pd.DataFrame:
+    setup, predictor = posterior.setup, Predictor(posterior, "marginal")
+    times, level = request.checked_times(times), request.checked_level(level)
+    labels, covariates = (
+        _typical_rows(setup)
+        if newdata is None
+        else request.new_rows(setup, newdata, "marginal")[:2]
+    )
+
+    def at(rows: np.ndarray, times: np.ndarray) -> Draws:
+        twin = take(covariates, rows)
+        first = predictor.ask("hazard", twin, 0.0, times, (twin, times))
+        second = predictor.ask("squared_hazard", twin, 0.0, times, (twin, times))
+        return np.exp(second.log_mean - 2 * first.log_mean)
+
+    def draws_of(rows: np.ndarray, times: np.ndarray) -> Draws:
+        return with_limit_at_zero(at, rows, times, float(setup.scales.time))
+
+    table = on_grid(draws_of, distinct(covariates), times, predictor.chunk, level)
+    table.insert(0, "row", labels.repeat(len(times)))
+    table.insert(1, "time", np.tile(times, len(labels)))
+    last = np.repeat(request.follow_up(setup, covariates), len(times))
+    return table.assign(extrapolated=table["time"] > last)

@@ -1,0 +1,115 @@
+"""The arguments of a prediction, checked before anything compiles."""
+
+import math
+from dataclasses import replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jfrail.assembly.setup import Setup
+from jfrail.design import Covariates
+from jfrail.design.columns import name_rows
+from jfrail.errors import ModelError, choices, warn
+from jfrail.posterior.prediction.predictor import Source
+from jfrail.tables import as_table
+
+
+class NewRows(NamedTuple):
+    labels: pd.Index
+    covariates: Covariates
+    """The cluster is -1 wherever it is not to be used."""
+    frailty: np.ndarray
+    """In words, what stands for each row's frailty."""
+
+
+def _number(value: Any) -> float:
+    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+
+
+def checked_level(level: Any) -> float:
+    if not 0 < _number(level) < 1:
+        raise ModelError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    return float(level)
+
+
+def checked_given(given: Any) -> float:
+    if not 0 <= _number(given) < math.inf:
+        raise ModelError(f"given must be one finite time, 0 or more; got {given!r}.")
+    return float(given)
+
+
+def checked_frailty(frailty: Any) -> Source:
+    if isinstance(frailty, str) and frailty in ("marginal", "cluster"):
+        return "cluster" if frailty == "cluster" else "marginal"
+    if not 0 < _number(frailty) < math.inf:
+        known = choices(frailty, ["marginal", "cluster"])
+        raise ModelError(f"Unknown frailty {frailty!r}. {known} A positive number fixes it.")
+    return float(frailty)
+
+
+def _numbers(name: str, given: Any) -> np.ndarray:
+    try:
+        values = np.atleast_1d(given)
+        # Dates and durations would convert without complaint, to nanoseconds.
+        if values.dtype.kind in "iufO" and values.ndim == 1 and len(values):
+            return values.astype(float)
+    except (TypeError, ValueError):
+        pass
+    raise ModelError(f"{name} must be a number or a flat list of numbers; got {given!r}.")
+
+
+def checked_times(times: Any, given: float = 0.0, name: str = "times") -> np.ndarray:
+    values = _numbers(name, times)
+    if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+        raise ModelError(f"{name} must be finite, and 0 or more; got {values[bad][0]:g}.")
+    if values.min() < given:
+        raise ModelError(
+            f"The time {values.min():g} is before given={given:g}. Times count from 0, not from "
+            f"`given`: add {given:g} to them."
+        )
+    return values
+
+
+def checked_probabilities(probabilities: Any) -> np.ndarray:
+    values = _numbers("The probabilities", probabilities)
+    if (bad := ~((values > 0) & (values < 1))).any():
+        raise ModelError(
+            "With kind='quantile', times holds probabilities between 0 and 1, such as 0.5 for "
+            f"the median; got {values[bad][0]:g}."
+        )
+    return values
+
+
+def new_rows(setup: Setup, newdata: Any, source: Source) -> NewRows:
+    design, by_cluster = setup.design, source == "cluster"
+    if newdata is None:
+        labels, covariates = design.table.index, design.covariates
+    else:
+        if by_cluster and design.cluster_name is None:
+            raise ModelError(
+                "The formula has no cluster() term, so new rows belong to no known cluster. Use "
+                "frailty='marginal', or newdata=None for the fitted rows."
+            )
+        table = as_table(newdata)
+        labels, covariates = table.index, design.encode(table, need_cluster=by_cluster)
+    labels = labels.to_flat_index()
+    if not by_cluster:
+        word = source if isinstance(source, str) else f"{source:g}"
+        unused = np.full(len(labels), -1)
+        return NewRows(labels, replace(covariates, cluster=unused), np.full(len(labels), word))
+    if (unseen := covariates.cluster < 0).any():
+        warn(
+            f"The fit has not seen the {design.cluster_name} of {name_rows(labels, unseen)}, so "
+            "the prediction there is marginal, as for a new cluster."
+        )
+    return NewRows(labels, covariates, np.where(unseen, "marginal", "cluster"))
+
+
+def follow_up(setup: Setup, covariates: Covariates) -> np.ndarray:
+    """For each row, the last time that was observed in its stratum."""
+    outcome, stratum = setup.design.outcome, setup.design.covariates.stratum
+    last = np.zeros(max(stratum.max(), covariates.stratum.max()) + 1)
+    np.maximum.at(last, stratum, np.where(outcome.bracketed, outcome.upper, outcome.stop))
+    return last[covariates.stratum]
