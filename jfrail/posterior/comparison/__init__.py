@@ -1,0 +1,1 @@
+"""Criteria by which models of the same data are compared."""

@@ -1,0 +1,61 @@
+"""Totals that score a whole model."""
+
+import math
+
+import jax
+import pandas as pd
+from jax import Array
+
+from jfrail.assembly.posterior import Posterior
+from jfrail.compiling import program
+from jfrail.errors import warn
+from jfrail.likelihood import Likelihood
+from jfrail.parameters.space import Space
+from jfrail.parts import Params
+
+
+@program
+def positions(space: Space, draws: Params) -> Array:
+    """The sampler's unconstrained coordinates of each draw."""
+    return jax.vmap(space.inverse)(draws)
+
+
+@program
+def _log_likelihood_at(space: Space, likelihood: Likelihood, position: Array) -> Array:
+    return likelihood.total(space.forward(position)[0])
+
+
+def criteria(posterior: Posterior, table: pd.DataFrame, maximum: float | None) -> pd.Series:
+    """From the clusters' pointwise table, and the maximum log likelihood where there is one."""
+    setup, total = posterior.setup, table.sum(skipna=False)
+    values = {
+        "lpml": total["log_cpo"],
+        "elpd_loo": total["elpd_loo"],
+        "waic": -2 * (total["log_mean"] - total["variance_log"]),
+    }
+    facts = {
+        "n": len(table),
+        "unit": "cluster",
+        "p_loo": float(total["log_mean"] - total["elpd_loo"]),
+        "p_waic": float(total["variance_log"]),
+        "unreliable": int((~table["reliable"]).sum()),
+    }
+    if not setup.has_change_points:
+        centre = positions(setup.space, posterior.pooled).mean(axis=0)
+        plug_in = float(_log_likelihood_at(setup.space, setup.likelihood, centre))
+        p_dic = 2 * (plug_in - float(total["mean_log"]))
+        if p_dic > 0:
+            values["dic"], facts["p_dic"] = 2 * (p_dic - plug_in), p_dic
+        else:
+            warn(
+                "dic is left out: the posterior mean fits worse than the average draw, as it does "
+                "when the posterior is curved or has several modes. Use elpd_loo."
+            )
+    if maximum is not None:
+        p = setup.space.size
+        values |= {"aic": 2 * (p - maximum), "bic": p * math.log(len(table)) - 2 * maximum}
+        facts |= {"p": p, "max_log_likelihood": maximum}
+    result = pd.Series(values, dtype=float)
+    scales = {name: "log" if name in ("lpml", "elpd_loo") else "deviance" for name in values}
+    result.attrs = {**facts, "scale": scales}
+    return result

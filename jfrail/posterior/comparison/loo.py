@@ -1,0 +1,88 @@
+"""Leave-one-out cross-validation: by importance sampling, and by refitting where that fails."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jfrail.assembly.posterior import Posterior, sample
+from jfrail.errors import ConvergenceWarning, ModelError, warn
+from jfrail.posterior.comparison.bridge import bridge
+from jfrail.posterior.comparison.psis import k_limit, leave_one_out
+from jfrail.posterior.comparison.units import Clusters, Matrix
+from jfrail.posterior.diagnostics import convergence_problems
+from jfrail.posterior.summary import summary
+
+PUBLIC_COLUMNS = ["log_cpo", "elpd_loo", "pareto_k", "reliable", "refitted"]
+
+
+def pointwise(posterior: Posterior, units: Clusters) -> pd.DataFrame:
+    """All that the criteria need of each unit's likelihood, from one pass over the draws."""
+    draws = posterior.pooled
+    count = len(draws["coef"])
+    pieces = [_reduced(units.log_likelihood(chunk, draws)) for chunk in units.chunks(count)]
+    table = pd.concat(pieces).set_axis(units.labels)
+    return table.assign(reliable=table["pareto_k"] <= k_limit(count), refitted=False)
+
+
+def _reduced(log_likelihood: Matrix) -> pd.DataFrame:
+    log_cpo, elpd, k = leave_one_out(log_likelihood)
+    top = log_likelihood.max(axis=1)
+    return pd.DataFrame(
+        {
+            "log_cpo": log_cpo,
+            "elpd_loo": elpd,
+            "pareto_k": k,
+            "log_mean": top + np.log(np.exp(log_likelihood - top[:, None]).mean(axis=1)),
+            "mean_log": log_likelihood.mean(axis=1),
+            "variance_log": log_likelihood.var(axis=1, ddof=1),
+        }
+    )
+
+
+def refitted(posterior: Posterior, units: Clusters, table: pd.DataFrame) -> pd.DataFrame:
+    """`table`, with each unreliable unit predicted by a fit that never saw it.
+
+    The two posteriors differ by the unit's likelihood alone, so a bridge between them gives its
+    predictive density, with less noise than the mean of that likelihood over the new draws.
+    """
+    failed = np.flatnonzero(~table["reliable"])
+    if len(failed) and len(table) == 1:
+        raise ModelError(
+            f"There is only one {units.noun}, so nothing is left to predict it from. "
+            "Use loo(unit='row') or log_evidence()."
+        )
+    table, options = table.copy(), posterior.options
+    columns = table.columns.get_indexer(pd.Index(["log_cpo", "elpd_loo", "reliable", "refitted"]))
+    for unit in map(int, failed):
+        own = replace(options, seed=options.seed + 1 + unit, progress=False)
+        blind = sample(units.without(unit), own)
+        seen, unseen = (
+            units.log_likelihood(np.array([unit]), fit.pooled).reshape(options.chains, -1)
+            for fit in (posterior, blind)
+        )
+        found = bridge(seen, unseen)
+        opening = f"In the refit without {units.noun} {table.index[unit]}"
+        for problem in convergence_problems(blind, summary(blind)):
+            warn(f"{opening}: {problem}", ConvergenceWarning)
+        table.iloc[unit, columns] = [found.log_ratio, found.log_ratio, found.overlaps, True]
+    return table
+
+
+def caution(table: pd.DataFrame, noun: str) -> str | None:
+    """What to say of the units whose estimates cannot be trusted, if there are any."""
+    bad = table[~table["reliable"]].sort_values("pareto_k", ascending=False)
+    if not len(bad):
+        return None
+    which = ", ".join(map(str, bad.index[:5])) + (", ..." if len(bad) > 5 else "")
+    which = f"{len(bad):,} of {len(table):,} {noun}s ({which})"
+    if bad["refitted"].all():
+        return (
+            f"Leaving out {which} moves the posterior so far that even a refit predicts them "
+            "imprecisely. Run more draws, or tighten the priors that they alone inform."
+        )
+    return (
+        f"Pareto k is up to {bad['pareto_k'].max():.2f} for {which}, which sway the fit too much "
+        "for importance sampling: elpd_loo, lpml and waic are unreliable, and likely too "
+        "favourable. Pass refit=True to fit again without each."
+    )

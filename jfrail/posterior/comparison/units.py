@@ -1,0 +1,118 @@
+"""What is left out in turn, clusters or rows, and the likelihood of each given the rest."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float
+
+from jfrail.assembly.setup import Setup
+from jfrail.compiling import program
+from jfrail.design import Design
+from jfrail.likelihood import Likelihood
+from jfrail.parts import Params
+
+Matrix = Float[np.ndarray, "unit draw"]
+
+_MOST_VALUES = 2**23
+_MOST_ROWS = 2**17
+
+
+@program
+def _per_slot_by_draw(likelihood: Likelihood, draws: Params) -> Array:
+    return jax.lax.map(likelihood.per_slot, draws)
+
+
+def _emptied(design: Design, rows: np.ndarray) -> Design:
+    """With nothing observed in the masked rows. A subject's survival to entry still counts."""
+    old = design.outcome
+    outcome = replace(
+        old,
+        stop=np.where(rows, old.start, old.stop),
+        events=np.where(rows, 0, old.events),
+        counts=np.where(rows, 0, old.counts),
+        upper=np.where(rows, np.inf, old.upper),
+    )
+    return replace(design, outcome=outcome)
+
+
+class Clusters:
+    """Whole clusters, which are independent given the parameters."""
+
+    noun = "cluster"
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        codes = setup.design.covariates.cluster
+        self._by_cluster = np.argsort(codes, kind="stable")
+        self._sizes = np.bincount(codes, minlength=len(setup.design.clusters))
+        self._firsts = np.cumsum(self._sizes) - self._sizes
+
+    @property
+    def labels(self) -> pd.Index:
+        return self.setup.design.clusters
+
+    def without(self, unit: int) -> Setup:
+        """The same model and priors, of the data less this unit."""
+        design = self.setup.design
+        return replace(self.setup, design=design.take(design.covariates.cluster != unit))
+
+    def log_likelihood(self, units: np.ndarray, draws: Params) -> Matrix:
+        """Of each of these units, given the rest of the data and each draw."""
+        return self._evaluate(self._copies(units)[0], draws)
+
+    def chunks(self, draws: int) -> Iterator[np.ndarray]:
+        """All the units, in runs whose likelihood at so many draws takes little memory."""
+        rows = np.cumsum(self._rows_needed())
+        first, most = 0, 2 ** max(0, (_MOST_VALUES // draws).bit_length() - 1)
+        while first < len(rows):
+            last = min(first + most, int(np.searchsorted(rows, rows[first] + _MOST_ROWS)))
+            yield np.arange(first, last)
+            first = last
+
+    def _rows_needed(self) -> np.ndarray:
+        return self._sizes
+
+    def _copies(self, clusters: np.ndarray) -> tuple[Design, np.ndarray]:
+        """A design of these clusters, repeats counting as new ones; and the rows it took."""
+        sizes = self._sizes[clusters]
+        copy = np.repeat(np.arange(len(clusters)), sizes)
+        shift = self._firsts[clusters] - (np.cumsum(sizes) - sizes)
+        rows = self._by_cluster[np.arange(len(copy)) + shift[copy]]
+        design = self.setup.design.take(rows)
+        covariates = replace(design.covariates, cluster=copy)
+        return replace(design, covariates=covariates, clusters=pd.RangeIndex(len(clusters))), rows
+
+    def _evaluate(self, design: Design, draws: Params) -> Matrix:
+        setup = replace(self.setup, design=design)
+        return _per_slot_by_draw(setup.likelihood, draws).T[setup.cluster_slots]
+
+
+class SingleRows(Clusters):
+    """Rows: the likelihood of a row's cluster, over that of the cluster without it."""
+
+    noun = "row"
+
+    @property
+    def labels(self) -> pd.Index:
+        return self.setup.design.table.index
+
+    def without(self, unit: int) -> Setup:
+        left_out = np.arange(len(self.labels)) == unit
+        return replace(self.setup, design=_emptied(self.setup.design, left_out))
+
+    def log_likelihood(self, units: np.ndarray, draws: Params) -> Matrix:
+        clusters = self.setup.design.covariates.cluster[units]
+        distinct, which = np.unique(clusters, return_inverse=True)
+        design, rows = self._copies(clusters)
+        others = _emptied(design, rows == units[design.covariates.cluster])
+        return super().log_likelihood(distinct, draws)[which] - self._evaluate(others, draws)
+
+    def _rows_needed(self) -> np.ndarray:
+        return self._sizes[self.setup.design.covariates.cluster]
+
+
+UNITS = {kind.noun: kind for kind in (Clusters, SingleRows)}
