@@ -1,6 +1,7 @@
 """Baseline hazards, one family a file."""
 
 from jfrail.baseline.base import Baseline
+from jfrail.baseline.changepoint import ChangePoint
 from jfrail.baseline.exponential import Exponential
 from jfrail.baseline.generalized_exponential import GeneralizedExponential
 from jfrail.baseline.gompertz import Gompertz
@@ -23,6 +24,7 @@ FAMILIES: dict[str, type[Baseline]] = {
         IDB,
         Piecewise,
         Spline,
+        ChangePoint,
     )
 }
 
@@ -30,6 +32,7 @@ __all__ = [
     "FAMILIES",
     "IDB",
     "Baseline",
+    "ChangePoint",
     "Exponential",
     "GeneralizedExponential",
     "Gompertz",

@@ -77,7 +77,8 @@ class Spline(FeatureBaseline):
         # An M-spline's integral is the sum of the later B-splines of the next order.
         inside = xp.cumsum(_b_splines(knots, t, _ORDER + 1)[..., :0:-1], axis=-1)[..., ::-1]
         t = xp.asarray(t)[..., None]
-        first, last = self.hazard_features(knots[0]), self.hazard_features(knots[-1])
+        # On an outer knot, the outermost B-spline is 1 and the others are 0.
+        first, last = np.eye(inside.shape[-1])[[0, -1]] / _areas(knots)
         return first * xp.minimum(t, knots[0]) + inside + last * xp.maximum(t - knots[-1], 0.0)
 
     def scaled_cumulative_from(self, params: Params, features: Array, eta: Array) -> Array:

@@ -1,9 +1,11 @@
 """Arrays and parts in, each cluster's log likelihood out."""
 
 from jfrail.baseline.base import Baseline
+from jfrail.errors import ModelError
 from jfrail.frailty.base import Frailty
 from jfrail.likelihood.base import Likelihood, Rows
 from jfrail.likelihood.box_cox import BoxCoxLikelihood
+from jfrail.likelihood.dynamic import DynamicLikelihood
 from jfrail.likelihood.interval import IntervalCensored
 from jfrail.likelihood.proportional import Proportional
 from jfrail.link import Link
@@ -13,6 +15,12 @@ __all__ = ["Likelihood", "Rows", "build_likelihood"]
 
 def build_likelihood(rows: Rows, frailty: Frailty, baseline: Baseline, link: Link) -> Likelihood:
     """The quickest likelihood that can take these observations and parts."""
+    if len(frailty.knots) and link.power > 0:
+        raise ModelError(
+            "Dynamic frailty is not built for the Box-Cox link; use the log link or a shared frailty."
+        )
+    if len(frailty.knots):
+        return DynamicLikelihood(rows, frailty, baseline)
     if link.power > 0:
         return BoxCoxLikelihood(rows, frailty, baseline, link)
     if rows.outcome.bracketed.any():

@@ -21,7 +21,7 @@ from jfrail.likelihood.quadrature import (
     Integrand,
     Nodes,
     Rule,
-    lacks_closed_form,
+    has_heavy_tails,
     normalised,
     weighted_nodes,
 )
@@ -61,7 +61,8 @@ class IntervalCensored(Proportional):
         if frailty.is_constant:
             return
 
-        many = counts > (0 if lacks_closed_form(frailty) else MOST_INTERVALS)
+        # Differences would magnify the error of moments that come from so many `nodes`.
+        many = counts > (0 if hasattr(frailty, "nodes") else MOST_INTERVALS)
         if many.any() and not frailty.has_density:
             raise ModelError(
                 f"The {frailty.name!r} frailty is accurate for at most {MOST_INTERVALS} left- or "
@@ -94,7 +95,8 @@ class IntervalCensored(Proportional):
             if self.many is not None and self.many_intervals is not None:
                 delta = self._delta(params, self.many_intervals)
                 own = Terms(terms.d[self.many], terms.s[self.many], delta, self.many_intervals)
-                values.append(jax.nn.logsumexp(self._nodes(frailty, own, _RULE)[1], axis=1))
+                rule = PRECISE if has_heavy_tails(self.frailty) else _RULE
+                values.append(jax.nn.logsumexp(self._nodes(frailty, own, rule)[1], axis=1))
             total = jnp.concatenate(values)[self.source]
         if self.entry is None:
             return total

@@ -46,9 +46,9 @@ class Integrand(NamedTuple):
     """Where it is not smooth in log W; minus infinity for none."""
 
 
-def lacks_closed_form(frailty: Frailty) -> bool:
-    """Whether the family's own moments come from quadrature, on so many `nodes`."""
-    return hasattr(frailty, "nodes")
+def has_heavy_tails(frailty: Frailty) -> bool:
+    """Whether log W has polynomial tails, which a family shows by its degrees of freedom."""
+    return "df" in frailty.parameters
 
 
 def weighted_nodes(
@@ -72,8 +72,8 @@ def weighted_nodes(
     reach = _reach(probe, peak, height, rule.falls)
     width = jnp.minimum(jnp.max(jnp.abs(reach[:, :2]), axis=1, keepdims=True), _WIDEST)
     cuts = jnp.concatenate([peak, peak + reach], axis=1)
-    if lacks_closed_form(frailty):
-        # Such laws can have polynomial tails, and then their own peak can be a second one.
+    if has_heavy_tails(frailty):
+        # Far from the data's peak, the law's own may still stand out as a second one.
         own = centre + spread * np.array(_PRIOR_CUTS)
         cuts = jnp.concatenate([cuts, own + jnp.zeros_like(peak)], axis=1)
     kinks = jnp.clip(integrand.kinks, cuts.min(1, keepdims=True), cuts.max(1, keepdims=True))
@@ -81,7 +81,7 @@ def weighted_nodes(
     floor = jnp.minimum(integrand.floor, _ceiling(cuts))[:, None]
     cuts = jnp.where(cuts < floor, floor, cuts)
 
-    if lacks_closed_form(frailty):
+    if has_heavy_tails(frailty):
         middle = jax.lax.stop_gradient(cuts[:, 1:] + cuts[:, :-1]) / 2
         nearer = jnp.hypot(middle - centre, spread) < jnp.hypot(middle - peak, width)
         peak, width = jnp.where(nearer, centre, peak), jnp.where(nearer, spread, width)

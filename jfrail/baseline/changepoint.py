@@ -1,0 +1,133 @@
+"""The hazard that is constant between an unknown number of change points."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from jax import Array
+
+from jfrail.baseline.base import Timeline
+from jfrail.baseline.steps import LEVELS_PRIOR, Steps
+from jfrail.errors import ModelError, choices, warn
+from jfrail.parts import POSITIVE, Parameter, Params
+
+_SPACINGS = ("uniform", "even")
+_MOST_CHANGE_POINTS = 200
+_AUTO_GRID_SIZE = 500
+# Times closer than this share of the follow-up differ only by rounding.
+_ROUNDING = 1e-9
+
+
+class ChangePoint(Steps):
+    """h0(t) = hazard[k] between the k-th change point and the next. Each stratum has its own.
+
+    `grid` lists the times at which a change may fall; "auto" chooses them no finer than the
+    data's resolution, and None allows any time. Given their count, change points are
+    "uniform", or "even": weighted by the product of the gaps, which keeps them apart.
+    """
+
+    name = "changepoint"
+
+    def __init__(
+        self,
+        max_count: int = 20,
+        grid: str | Sequence[float] | None = "auto",
+        spacing: str = "uniform",
+    ) -> None:
+        if not isinstance(max_count, numbers.Integral) or not 1 <= max_count <= _MOST_CHANGE_POINTS:
+            raise ModelError(
+                f"max_count must be a whole number from 1 to {_MOST_CHANGE_POINTS}; "
+                f"got {max_count!r}."
+            )
+        if spacing not in _SPACINGS:
+            raise ModelError(f"Unknown spacing {spacing!r}. {choices(spacing, _SPACINGS)}")
+        self.max_count, self.spacing = int(max_count), spacing
+        self.grid: Any = grid
+        if grid is not None and not (isinstance(grid, str) and grid == "auto"):
+            self.grid = _checked_grid(grid)
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:  # type: ignore[override]
+        hazard = Parameter(
+            POSITIVE,
+            LEVELS_PRIOR,
+            unit=lambda params, scales: scales.rate,
+            quantity="hazard / crude event rate",
+            size=self.max_count + 1,
+            multiplier=True,
+        )
+        return {"hazard": hazard}
+
+    @property
+    def candidates(self) -> np.ndarray | None:
+        """Once bound, the times at which a change may fall."""
+        return None if self.grid is None else self.grid[np.isfinite(self.grid)]
+
+    def settings(self) -> dict[str, Any]:
+        grid = self.grid
+        if isinstance(grid, np.ndarray):
+            grid = grid[np.isfinite(grid)].tolist()
+        return {"max_count": self.max_count, "grid": grid, "spacing": self.spacing}
+
+    def bind(self, timeline: Timeline) -> Self:
+        span = np.array([timeline.first, timeline.observed[-1]])
+        if self.grid is None:
+            return self.replace(span=span)
+        given = _auto_grid(timeline) if isinstance(self.grid, str) else self.candidates
+        assert given is not None
+        grid = given[(span[0] < given) & (given < span[1])]
+        follow_up = f"the follow-up, from {span[0]:g} to {span[1]:g}"
+        if not len(grid):
+            raise ModelError(
+                f"No time for a change point lies inside {follow_up}. Give a grid in the data's "
+                "time unit, or use the exponential baseline."
+            )
+        if len(grid) < len(given) and not isinstance(self.grid, str):
+            warn(
+                f"{len(given) - len(grid)} of the grid's times are left out: not inside {follow_up}."
+            )
+        # Padded, so that grids of about one size share a compilation.
+        size = max(32, 2 ** (len(grid) - 1).bit_length())
+        return self.replace(
+            grid=np.pad(grid, (0, size - len(grid)), constant_values=np.inf), span=span
+        )
+
+    span: np.ndarray
+
+    def breaks(self, params: Params) -> Array:
+        return params["locations"]
+
+
+def _checked_grid(grid: Any) -> np.ndarray:
+    try:
+        times = np.asarray(grid, float)
+    except (TypeError, ValueError):
+        times = np.asarray(np.nan)
+    if times.ndim != 1 or not len(times) or not np.all(np.isfinite(times)):
+        raise ModelError(f"grid must be 'auto', None or a list of finite times; got {grid!r}.")
+    return np.unique(times)
+
+
+def _auto_grid(timeline: Timeline) -> np.ndarray:
+    """Evenly spaced times, moved so that none falls in the gap before a tied time.
+
+    Tied events stand for that whole gap. A change point inside it would let them be
+    explained by a spike as narrow and as high as the prior allows.
+    """
+    first, last = timeline.first, timeline.observed[-1]
+    slack = _ROUNDING * (last - first)
+    recorded = timeline.events if timeline.exact else timeline.observed
+    ends = np.flatnonzero(np.append(np.diff(recorded) > slack, True))
+    times = recorded[ends]
+    tied = (np.diff(ends, prepend=-1) > 1) | (not timeline.exact)
+    resolution = np.min(np.diff(times), initial=last - first) if tied.any() else 0.0
+    step = (last - first) / _AUTO_GRID_SIZE
+    if resolution > step / 100:
+        step = resolution * np.ceil(step / resolution - _ROUNDING)
+    lattice = step * np.arange(np.ceil(first / step), np.floor(last / step) + 1)
+    lattice = lattice[(first + slack < lattice) & (lattice < last - slack)]
+    following = np.minimum(np.searchsorted(times, lattice - slack), len(times) - 1)
+    gap = times[following] - lattice
+    snaps = (gap >= -slack) & (tied[following] | (gap <= slack))
+    return np.unique(np.where(snaps, times[following], lattice))

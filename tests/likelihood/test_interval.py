@@ -1,0 +1,185 @@
+"""Interval censoring against a fine grid over the frailty, and against 100-digit sums."""
+
+import itertools
+
+import mpmath as mp
+import numpy as np
+import pytest
+from likelihood.frailty_grid import (
+    LOG_W,
+    W,
+    assert_gradient_matches_differences,
+    flat_params,
+    log_expectation,
+    make_rows,
+    per_cluster,
+    quick_jit,
+)
+from scipy import stats
+
+from jfrail import frailty as frailties
+from jfrail.baseline import Exponential, Piecewise, Weibull
+from jfrail.errors import ModelError
+from jfrail.likelihood.interval import IntervalCensored
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def clusters_with(interval_counts):
+    """Intervals from 1e-10 to 3 wide, among exact and censored times. The first are all from 0."""
+    rng, records = np.random.default_rng(1), []
+    for cluster, count in enumerate(interval_counts):
+        scale = 10 ** rng.uniform(-2, 0.3)
+        for _ in range(count):
+            left = scale * rng.exponential() if cluster > 1 else 0.0
+            width = 10 ** rng.uniform(-10 if left and rng.random() < 0.4 else -2, 0.5)
+            records.append((cluster, left, left + width, 0))
+        if cluster % 3 == 2:
+            records += [(cluster, scale, np.inf, event) for event in (0, 1, 1)]
+    cluster, left, right, events = map(np.array, zip(*records, strict=True))
+    return make_rows(cluster, left, upper=right, events=events)
+
+
+def given_frailty(rows):
+    """Each cluster's log likelihood at every W of the grid, for a hazard of 1."""
+    outcome, total = rows.outcome, np.zeros((rows.cluster_count, len(W)))
+    for row, cluster in enumerate(rows.covariates.cluster):
+        total[cluster] += outcome.events[row] * LOG_W - outcome.stop[row] * W
+        if outcome.bracketed[row]:
+            total[cluster] += np.log(-np.expm1(-(outcome.upper[row] - outcome.stop[row]) * W))
+    return total
+
+
+MIXED = clusters_with([1, 4, 0, 1, 2, 2, 3, 3, 4, 4, 4, 4, 5, 12, 60])
+FEW = clusters_with([1, 4, 0, *[1, 2, 3, 4, 4] * 4])
+
+
+@pytest.mark.parametrize(
+    ("name", "cases"),
+    [
+        ("gamma", [{"variance": v} for v in (1e-4, 0.5, 8)]),
+        ("inverse_gaussian", [{"variance": v} for v in (0.01, 8)]),
+        ("lognormal", [{"sigma": sigma} for sigma in (0.05, 1.5)]),
+        ("log_t", [{"sigma": 0.05, "df": 12}, {"sigma": 0.7, "df": 8}]),
+    ],
+)
+def test_narrow_and_numerous_intervals_match_a_fine_grid(name, cases):
+    likelihood = IntervalCensored(MIXED, frailties.FAMILIES[name](), Exponential())
+    for values in cases:
+        ours = per_cluster(likelihood, flat_params(0, values, rate=[1]), MIXED)
+        np.testing.assert_allclose(
+            ours, log_expectation(given_frailty(MIXED), name, values), 0, 1e-7
+        )
+
+
+def stable_laplace(s, alpha):
+    return mp.exp(-(s**alpha))
+
+
+def compound_poisson_laplace(s, rho, shape):
+    return mp.exp(rho * ((1 + s / (rho * shape)) ** -shape - 1))
+
+
+@pytest.mark.parametrize(
+    ("name", "laplace", "cases"),
+    [
+        ("positive_stable", stable_laplace, [{"alpha": 0.2}, {"alpha": 0.9}]),
+        ("compound_poisson", compound_poisson_laplace, [{"rho": 1.5, "shape": 2.0}]),
+    ],
+)
+def test_families_without_a_density_match_inclusion_exclusion_in_100_digits(name, laplace, cases):
+    likelihood, outcome = (
+        IntervalCensored(FEW, frailties.FAMILIES[name](), Exponential()),
+        FEW.outcome,
+    )
+    for values in cases:
+        ours = per_cluster(likelihood, flat_params(0, values, rate=[1]), FEW)
+        for cluster, value in enumerate(ours):
+            own = FEW.covariates.cluster == cluster
+            widths, d = (
+                (outcome.upper - outcome.stop)[own & outcome.bracketed],
+                outcome.events[own].sum(),
+            )
+            with mp.workdps(100):
+                exact = mp.fsum(
+                    (-1) ** (len(subset) + int(d))
+                    * mp.diff(
+                        lambda s, values=values: laplace(s, *map(mp.mpf, values.values())),
+                        mp.fsum([*outcome.stop[own], *subset]),
+                        int(d),
+                    )
+                    for size in range(len(widths) + 1)
+                    for subset in itertools.combinations(widths, size)
+                )
+                assert value == pytest.approx(float(mp.log(exact)), abs=2e-7)
+
+
+def test_too_many_intervals_for_a_family_without_a_density_are_refused():
+    with pytest.raises(ModelError, match=r"at most 4 .* has 60: use gamma"):
+        IntervalCensored(MIXED, frailties.FAMILIES["positive_stable"](), Exponential())
+
+
+ENTERED = make_rows(
+    [0, 0, 1, 1, *[2] * 5],
+    stop=[0, 1.5, 0.8, 2.0, 0.3, 0.6, 0.9, 1.2, 1.5],
+    upper=[0.7, np.inf, 1.9, np.inf, 0.5, 1.4, 1.0, 3.0, 1.6],
+    events=[0, 1, 0, 0, 0, 0, 0, 0, 0],
+    start=[0, 0, 0.5, 1.0, 0.2, 0, 0, 0, 0],
+    entry=[0, 0, 0.5, 1.0, 0.2, 0, 0, 0, 0],
+    x=np.linspace(-1, 1, 9),
+    offset=np.linspace(0.3, 0, 9),
+    stratum=np.arange(9) % 2,
+)
+WEIBULL = {"shape": np.array([0.7, 1.8]), "rate": np.array([0.5, 0.9])}
+
+
+def entered_by_hand(w):
+    """The log probability of each row, and of its entry, at each frailty."""
+    outcome, covariates = ENTERED.outcome, ENTERED.covariates
+    shape, rate = (values[covariates.stratum] for values in WEIBULL.values())
+    rate = rate * np.exp(0.4 * covariates.x[:, 0] + covariates.offset) * w[:, None]
+    law = stats.weibull_min(shape, scale=rate ** (-1 / shape))
+    survived = law.logsf(outcome.stop)
+    with np.errstate(divide="ignore"):
+        within = survived + np.log(-np.expm1(law.logsf(outcome.upper) - survived))
+        rows = np.where(outcome.events, law.logpdf(outcome.stop), within)
+    member = covariates.cluster == np.arange(3)[:, None]
+    return [
+        np.array([terms[:, own].sum(1) for own in member])
+        for terms in (rows, law.logsf(outcome.entry))
+    ]
+
+
+def test_entry_strata_offsets_and_gradients():
+    gamma = {"variance": 0.6}
+    likelihood = IntervalCensored(ENTERED, frailties.FAMILIES["gamma"](), Weibull())
+    params = flat_params(0.4, gamma, **WEIBULL)
+    data, entry = (log_expectation(terms, "gamma", gamma) for terms in entered_by_hand(W))
+    np.testing.assert_allclose(per_cluster(likelihood, params, ENTERED), data - entry, 0, 1e-7)
+    assert_gradient_matches_differences(likelihood, params, 1e-5)
+
+
+def test_without_frailty_it_is_exact():
+    likelihood = IntervalCensored(ENTERED, frailties.FAMILIES["none"](), Weibull())
+    data, entry = entered_by_hand(np.ones(1))
+    ours = per_cluster(likelihood, flat_params(0.4, {}, **WEIBULL), ENTERED)
+    np.testing.assert_allclose(ours, (data - entry)[:, 0], rtol=1e-12)
+
+
+def test_a_narrow_interval_across_a_knot_takes_its_share_of_each_level():
+    step = 2.0**-40
+    rows = make_rows([0], [1 - step], upper=1 + 3 * step)
+    likelihood = IntervalCensored(rows, frailties.FAMILIES["none"](), Piecewise([1]))
+    ours = per_cluster(likelihood, flat_params(0, {}, hazard=[[2, 5]]), rows)
+    np.testing.assert_allclose(ours, np.log(17 * step) - 2, rtol=1e-11)
+
+
+@pytest.mark.parametrize("rows", [FEW, MIXED], ids=["moments", "quadrature"])
+def test_posterior_moments_of_a_known_cluster(rows):
+    gamma, given = {"variance": 1.3}, given_frailty(rows)
+    likelihood = IntervalCensored(rows, frailties.FAMILIES["gamma"](), Exponential())
+    extra = np.linspace(0, 2, rows.cluster_count)
+    slots, params = likelihood.slots[: rows.cluster_count], flat_params(0, gamma, rate=[1])
+    ours = quick_jit(lambda likelihood: likelihood.log_tilted(params, slots, 1, extra))(likelihood)
+    tilted = log_expectation(given + LOG_W - extra[:, None] * W, "gamma", gamma)
+    np.testing.assert_allclose(ours, tilted - log_expectation(given, "gamma", gamma), 0, 2e-7)
