@@ -4,22 +4,20 @@ import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from jfrail.assembly import evaluate, names, posterior, user_params
+from jfrail.assembly import change_points, evaluate, names, posterior
+from jfrail.assembly.pure import PureMethods
 from jfrail.assembly.setup import Setup, assemble
-from jfrail.assembly.target import Density
 from jfrail.baseline import Baseline
 from jfrail.design import build_design
-from jfrail.errors import ModelError, warn
+from jfrail.errors import warn
 from jfrail.fitted import Fit
 from jfrail.frailty import Frailty
 from jfrail.link import Link
 from jfrail.parameters.build import in_force
+from jfrail.parameters.priors import DefaultPrior
 from jfrail.posterior.text import model_text
 from jfrail.sampling.options import checked_options
 from jfrail.simulation.methods import SimulationMethods
@@ -30,10 +28,8 @@ if TYPE_CHECKING:
 
 Data = pd.DataFrame | str | os.PathLike[str]
 
-_logdensity = jax.jit(Density.logdensity)
 
-
-class Model(SimulationMethods):
+class Model(PureMethods, SimulationMethods):
     """A shared-frailty model of one data set.
 
     `data` is a pandas or Polars frame, a file's path or a bundled data set's name. `frailty`,
@@ -61,7 +57,6 @@ class Model(SimulationMethods):
         design = build_design(formula, as_table(data), missing=missing)
         self._setup: Setup = assemble(design, *parts, priors)
         self._given = dict(priors or {})
-        self._warned_of_float32 = False
         for note in self._setup.notes:
             warn(note)
 
@@ -77,7 +72,12 @@ class Model(SimulationMethods):
     @property
     def priors(self) -> dict[str, Any]:
         """The priors in force. A default says which unit-free quantity it sits on."""
-        return in_force(self._setup.declared, {k: self._given[k] for k in self._setup.given})
+        given = {name: self._given[name] for name in self._setup.given}
+        shown = in_force(self._setup.declared, given)
+        if self._setup.has_change_points:
+            default = DefaultPrior(change_points.DEFAULT_COUNT, "")
+            shown[change_points.COUNT] = given.get(change_points.COUNT, default)
+        return shown
 
     def log_likelihood(self, params: Mapping[str, Any]) -> np.ndarray:
         """One value for each cluster, in the order of `clusters`, constants included."""
@@ -86,40 +86,6 @@ class Model(SimulationMethods):
         if np.isnan(values).any():
             warn("The log likelihood is undefined (NaN): a parameter is at the edge of its range.")
         return values
-
-    def logdensity(self, position: Array) -> Array:
-        """The log posterior density of a flat unconstrained vector, Jacobian included.
-
-        Like `constrain` and `unconstrain` it is pure JAX, in the caller's precision.
-        """
-        density = Density(self._setup.space, self._setup.likelihood)
-        return _logdensity(density, self._position(position), {})
-
-    def constrain(self, position: Array) -> dict[str, Array]:
-        """The parameters at a position."""
-        working = self._setup.space.forward(self._position(position))[0]
-        return user_params.to_user(self._setup, working)
-
-    def unconstrain(self, params: Mapping[str, Any]) -> Array:
-        """The position of some parameters."""
-        self._check_precision()
-        space = self._setup.space
-        return space.inverse(space.complete(user_params.with_strata_axis(self._setup, params)))
-
-    def _check_precision(self) -> None:
-        if not jax.config.jax_enable_x64 and not self._warned_of_float32:
-            self._warned_of_float32 = True
-            warn(
-                "JAX is computing in float32, which loses digits on large data. For float64, "
-                "call jax.config.update('jax_enable_x64', True) first."
-            )
-
-    def _position(self, position: Array) -> Array:
-        self._check_precision()
-        position, size = jnp.asarray(position, float), self._setup.space.size
-        if position.shape != (size,):
-            raise ModelError(f"A position has shape ({size},) here, not {position.shape}.")
-        return position
 
     def sample(
         self,

@@ -9,9 +9,8 @@ import pandas as pd
 from jax import Array
 
 from jfrail.assembly.evaluate import why_not_finite
-from jfrail.assembly.posterior import target_of
 from jfrail.assembly.setup import Setup
-from jfrail.assembly.target import Density
+from jfrail.assembly.target import Density, free_size
 from jfrail.assembly.user_params import free_columns, shown_parameters, to_user
 from jfrail.compiling import Program, program
 from jfrail.errors import ConvergenceWarning, ModelError, warn
@@ -101,10 +100,15 @@ def _problems(table: pd.DataFrame, gain: float) -> list[str]:
 
 
 def optimise(setup: Setup, with_prior: bool) -> Optimum:
+    if setup.has_change_points:
+        raise ModelError(
+            "A change-point model has no one set of parameters to maximise over; use sample(), "
+            "or fix the places with Piecewise(knots=...)."
+        )
     if not with_prior:
         fixed = {name: p for name, p in setup.given.items() if isinstance(p, np.ndarray)}
         setup = replace(setup, given=fixed)
-    size = target_of(setup)[1].position
+    size = free_size(setup)
     density = Density(setup.space, setup.likelihood, prior=with_prior, jacobian=False)
     offsets = dispersed(np.random.default_rng(0), STARTS, size)
     modes: Modes = Program(find_modes)(density, offsets, 1e-13, 2000)

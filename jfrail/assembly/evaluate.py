@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jfrail.assembly.setup import Setup
+from jfrail.assembly.target import starting_places
 from jfrail.assembly.user_params import checked_values
 from jfrail.compiling import program
 from jfrail.likelihood import Likelihood
@@ -31,7 +32,8 @@ def _at_start(space: Space) -> tuple[dict[str, Array], Array]:
 
 def to_working(setup: Setup, params: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """Working parameters from the user's, which are checked first."""
-    return _complete(setup.space, checked_values(setup, params))
+    values, places = checked_values(setup, params)
+    return _complete(setup.space, values) | places
 
 
 def cluster_log_likelihood(setup: Setup, working: Params) -> np.ndarray:
@@ -41,6 +43,7 @@ def cluster_log_likelihood(setup: Setup, working: Params) -> np.ndarray:
 def why_not_finite(setup: Setup) -> str:
     """Which term or clusters make the log density infinite or undefined at the start."""
     params, log_prior = _at_start(setup.space)
+    params |= starting_places(setup)
     opening = "The log density is not finite at any starting point"
     for key, value in params.items():
         if not np.all(np.isfinite(value)):

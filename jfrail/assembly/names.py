@@ -22,6 +22,11 @@ def _resolve(role: str, given: Any, base: type[_P], families: Mapping[str, Any])
 
 
 def resolve_frailty(given: Any) -> frailty.Frailty:
+    if isinstance(given, str) and given == "dynamic":
+        raise ModelError(
+            "Dynamic frailty needs its knots: jf.frailty.Dynamic(knots=[6, 12]), or on the "
+            "command line --frailty 'dynamic(knots=[6, 12])'."
+        )
     return _resolve(
         "frailty", "none" if given is None else given, frailty.Frailty, frailty.FAMILIES
     )

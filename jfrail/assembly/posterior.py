@@ -12,13 +12,12 @@ from jfrail import limits
 from jfrail.assembly.evaluate import why_not_finite
 from jfrail.assembly.names import name_of
 from jfrail.assembly.setup import Setup
-from jfrail.assembly.target import Density
+from jfrail.assembly.target import free_size, target_of
 from jfrail.assembly.user_params import to_user
 from jfrail.errors import ModelError
 from jfrail.sampling import run
 from jfrail.sampling.checkpoint import Journal, fingerprint
 from jfrail.sampling.options import Options
-from jfrail.sampling.target import Target
 
 
 @dataclass(frozen=True)
@@ -42,17 +41,11 @@ class Posterior:
         return {key: value.reshape(count, *value.shape[2:]) for key, value in self.working.items()}
 
 
-def target_of(setup: Setup) -> tuple[Target, run.Shapes]:
-    size = setup.space.size
-    if not size:
-        raise ModelError("Every parameter is fixed, so there is nothing to estimate.")
-    return Density(setup.space, setup.likelihood), run.Shapes(size, size, {})
-
-
 def sample(
     setup: Setup, options: Options, checkpoint: str | os.PathLike[str] | None = None
 ) -> Posterior:
     limits.check(limits.TOTAL_DRAWS, options.chains * options.draws, "The run")
+    free_size(setup)
     target, shapes = target_of(setup)
     journal = None
     if checkpoint is not None:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from jfrail import limits
-from jfrail.assembly import scaling
+from jfrail.assembly import change_points, scaling
 from jfrail.assembly.names import name_of
 from jfrail.baseline.base import Baseline
+from jfrail.baseline.changepoint import ChangePoint
 from jfrail.design import Covariates, Design
 from jfrail.errors import ModelError
 from jfrail.frailty.base import Frailty
@@ -41,6 +42,10 @@ class Setup:
     def parts(self) -> dict[str, Part]:
         return {"baseline": self.baseline, "frailty": self.frailty}
 
+    @property
+    def has_change_points(self) -> bool:
+        return isinstance(self.baseline, ChangePoint)
+
     @cached_property
     def declared(self) -> list[Declared]:
         strata = None if self.design.strata is None else list(self.design.strata)
@@ -49,7 +54,10 @@ class Setup:
     @cached_property
     def space(self) -> Space:
         coef_unit = np.asarray(self.link.coef_unit(self.scales) / self.spread)
-        entries = build_entries(self.declared, self.given)
+        given = dict(self.given)
+        if self.has_change_points:
+            given.pop(change_points.COUNT, None)
+        entries = build_entries(self.declared, given)
         return Space(entries, self.parts, self.scales, self.centre, coef_unit)
 
     def centred(self, covariates: Covariates) -> Covariates:
@@ -88,6 +96,8 @@ class Setup:
                 "hazard at 0, so the fit rests on a long extrapolation. Subtract a typical "
                 f"value, as in I({name} - c)."
             )
+        if isinstance(self.baseline, ChangePoint):
+            notes += change_points.tie_notes(self.baseline, self.design.outcome)
         return notes
 
 
@@ -120,6 +130,8 @@ def assemble(
     _check_cluster_sizes(design, frailty)
     timeline = scaling.timeline_of(design.outcome)
     baseline = baseline.bind(timeline)
+    if isinstance(baseline, ChangePoint):
+        change_points.check_priors(baseline, normalised)
     is_proportional = link.power == 0
     log_weight = design.covariates.offset if is_proportional else 0.0
     centre, spread = scaling.centre_and_spread(design.outcome, design.covariates)

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jfrail.assembly import change_points
 from jfrail.assembly.setup import Setup
 from jfrail.errors import ModelError, choices
+from jfrail.moves.jumps import LOCATIONS
 from jfrail.parameters.build import element_labels
 from jfrail.parts import Support
 
@@ -51,11 +53,18 @@ def free_columns(setup: Setup, params: Mapping[str, np.ndarray]) -> dict[str, np
 def to_user(setup: Setup, working: Mapping[str, Any]) -> dict[str, Any]:
     """For NumPy or JAX arrays, with any leading axes in common."""
     leading = working["coef"].ndim - 1
-    params = setup.space.shifted(working, -1)
-    return {
-        key: params[key].squeeze(leading) if shown.hides_strata else params[key]
-        for key, shown in shown_parameters(setup).items()
-    }
+    shifted = setup.space.shifted(working, -1)
+    params = {key: shifted[key] for key in shown_parameters(setup)}
+    if setup.has_change_points:
+        params |= change_points.padded_with_nan(shifted)
+    hidden = "baseline." if setup.design.strata is None else ()
+    return {k: v.squeeze(leading) if k.startswith(hidden) else v for k, v in params.items()}
+
+
+def working_locations(setup: Setup, locations: Any, xp: Any = jnp) -> Any:
+    """The user's change points, padded or not, as (stratum, slot) padded with infinity."""
+    rows = change_points.padded(setup.space, LOCATIONS, locations, xp)
+    return xp.where(xp.isnan(rows), xp.inf, rows)
 
 
 def with_strata_axis(setup: Setup, params: Mapping[str, Any], xp: Any = jnp) -> dict[str, Any]:
@@ -63,6 +72,8 @@ def with_strata_axis(setup: Setup, params: Mapping[str, Any], xp: Any = jnp) -> 
     shown = shown_parameters(setup)
     if not isinstance(params, Mapping):
         raise ModelError(f"params must be a dict with the keys {', '.join(shown)}.")
+    if setup.has_change_points:
+        params = change_points.with_full_hazard(setup.space, params, xp)
     for key in params.keys() - shown.keys():
         raise ModelError(f"The model has no parameter {key!r}. {choices(key, shown)}")
     if missing := [key for key in shown if key not in params and shown[key].free.any()]:
@@ -70,20 +81,23 @@ def with_strata_axis(setup: Setup, params: Mapping[str, Any], xp: Any = jnp) -> 
     ready = {}
     for key, given in params.items():
         value, shape = xp.asarray(given, float), shown[key].shape
-        if value.shape != shape and not value.size == np.prod(shape) == 1:
+        is_one = value.size == np.prod(shape) == 1
+        if value.shape not in (shape, (1, *shape)) and not is_one:
             order = " by ".join(str(labels[:8]) for labels in shown[key].axes) or "one number"
             raise ModelError(f"{key} has shape {value.shape}, but needs {shape}: {order}.")
         ready[key] = value.reshape((1, *shape) if shown[key].hides_strata else shape)
     return ready
 
 
-def checked_values(setup: Setup, params: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """As `with_strata_axis`, for plain numbers, whose values can be checked too."""
+def checked_values(
+    setup: Setup, params: Mapping[str, Any]
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """As `with_strata_axis` for plain numbers, whose values are checked too; and change points."""
     ready = with_strata_axis(setup, params, np)
     for key, shown in shown_parameters(setup).items():
-        (lower, upper), value = shown.support, ready.get(key)
-        if value is not None and not np.all(
-            np.isfinite(value) & (lower <= value) & (value <= upper)
-        ):
+        (lower, upper), value = shown.support, ready.get(key, np.zeros(0))
+        if not np.all(np.isfinite(value) & (lower <= value) & (value <= upper)):
             raise ModelError(f"{key} is {params[key]}, but must lie in ({lower:g}, {upper:g}).")
-    return ready
+    return ready, change_points.checked_places(
+        setup.space, params
+    ) if setup.has_change_points else {}

@@ -1,5 +1,6 @@
 """The fit that users hold."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from jfrail.fitted.comparison import ComparisonMethods
 from jfrail.fitted.pictures import PictureMethods
 from jfrail.fitted.predictions import PredictionMethods
 from jfrail.fitted.storage import StorageMethods
+from jfrail.posterior.change_points import counts_table, places_table
 from jfrail.posterior.diagnostics import Diagnostics, cautions, convergence_problems, diagnose
 from jfrail.posterior.summary import summary
 from jfrail.posterior.text import fit_text
@@ -57,6 +59,19 @@ class Fit(PredictionMethods, ComparisonMethods, CheckMethods, PictureMethods, St
     @cached_property
     def diagnostics(self) -> Diagnostics:
         return diagnose(self._posterior, self._warnings)
+
+    def change_points(self, times: Sequence[float] | None = None) -> pd.DataFrame:
+        """At each time, the probability of a change, and the baseline hazard over all models.
+
+        `probability` is that of a change after the previous row's time and up to this one's.
+        The times are the grid's, or without a grid 200 even steps. `hazard`, `low` and `high`
+        are the mean and 95% HPD interval of the hazard just before the time.
+        """
+        return places_table(self._posterior, times)
+
+    def change_point_counts(self) -> pd.DataFrame:
+        """Each number of change points: its probability, and its odds against the likeliest."""
+        return counts_table(self._posterior)
 
     def __repr__(self) -> str:
         return fit_text(self._posterior, self._summary, self._warnings)

@@ -3,6 +3,7 @@
 from jfrail.frailty.base import Frailty
 from jfrail.frailty.compound_negative_binomial import CompoundNegativeBinomial
 from jfrail.frailty.compound_poisson import CompoundPoisson
+from jfrail.frailty.dynamic import Dynamic
 from jfrail.frailty.gamma import Gamma
 from jfrail.frailty.inverse_gaussian import InverseGaussian
 from jfrail.frailty.log_skew_t import LogSkewT
@@ -33,6 +34,7 @@ __all__ = [
     "PVF",
     "CompoundNegativeBinomial",
     "CompoundPoisson",
+    "Dynamic",
     "Frailty",
     "Gamma",
     "InverseGaussian",

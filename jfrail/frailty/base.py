@@ -27,6 +27,8 @@ class Frailty(Part):
     """Whether W is 1 for everyone."""
     largest_cluster: ClassVar[int] = 10**9
     """The most events that the family can take in one cluster."""
+    knots: np.ndarray = np.empty(0)
+    """The times at which W changes. A shared frailty is a path of one period."""
 
     def log_moment(
         self,
@@ -80,6 +82,24 @@ class Frailty(Part):
         grid = lay_grid(log_density, d, s, centres, widths)
         return jnp.exp(draw_log_w(key, grid, log_density, d, s, nodes=256))
 
+    def log_path_moment(
+        self,
+        params: Params,
+        d: Int[Array, "cluster period"],
+        s: Float[Array, "cluster period"],
+        max_events: int,
+    ) -> Float[Array, " cluster"]:
+        """log E[prod_j W_j^d_j exp(-s_j W_j)], over the periods that `knots` mark off."""
+        return self.log_moment(params, d[:, 0], s[:, 0], max_events)
+
+    def sample_path(self, key: Array, params: Params, shape: tuple[int, ...]) -> Array:
+        return self.sample(key, params, shape)[..., None]
+
+    def sample_path_given(
+        self, key: Array, params: Params, d: Array, s: Array, max_events: int
+    ) -> Float[Array, "cluster period"]:
+        return self.sample_given(key, params, d[:, 0], s[:, 0], max_events)[:, None]
+
     def mean(self, params: Params) -> Array:
         """E[W], which may be infinite."""
         return jnp.exp(self.log_moment(params, jnp.ones(1, int), jnp.zeros(1), 1)[0])
@@ -103,7 +123,7 @@ class Frailty(Part):
         mass = step * density
         total = mass.sum()
         spread = mass @ (x - mass @ x / total) ** 2 / total - math.pi**2 / 6
-        whole = (self.zero_probability(params) < limits().tiny ** 0.5) & (abs(total - 1) < 1e-5)
+        whole = (self.zero_probability(params) < limits().eps) & (abs(total - 1) < 1e-5)
         return jnp.where(whole, jnp.maximum(spread, 0.0), jnp.nan)
 
     def kendall_tau(self, params: Params) -> Array:

@@ -1,6 +1,7 @@
 """The proportional-hazards likelihood, with the frailty integrated out."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -75,6 +76,20 @@ class Proportional(Likelihood):
         self.constants = placed(by_cluster, slots, slot_count)
         self.sums = self._event_sums(rows.stratum_count)
 
+    def cells(self, rows: Rows) -> np.ndarray:
+        """The cell of each of the rows that this likelihood was built from."""
+        return pack(self.slots[rows.covariates.cluster], len(self.events))[1]
+
+    def cell_spells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each cell's stratum, start and stop, for a baseline whose features are plain times."""
+        stop, start = (
+            np.zeros(self.blocks.size)
+            if at is None
+            else np.where(at.offset > -np.inf, at.features, 0)
+            for at in (self.stop, self.start)
+        )
+        return np.zeros(len(stop), int) if self.stratum is None else self.stratum, start, stop
+
     def _event_sums(self, stratum_count: int) -> EventSums:
         stratum = np.zeros(len(self.exact), int) if self.stratum is None else self.stratum
         events = np.bincount(stratum, self.exact, stratum_count)
@@ -111,6 +126,11 @@ class Proportional(Likelihood):
             return jnp.zeros(len(self.events))
         return self.blocks.sum(self._cumulative(params, self.entry))
 
+    def path_statistics(self, params: Params) -> tuple[Array, Array]:
+        """All that the data say of each slot's frailty: events and cumulative hazard by period."""
+        exposure = self.entry_exposure(params) + self.exposure(params)
+        return jnp.asarray(self.events)[:, None], exposure[:, None]
+
     def _log_baseline_terms(self, params: Params) -> Float[Array, " cell"]:
         log_hazard = self.baseline.log_hazard_from(
             baseline_params(params, self.stratum), jnp.asarray(self.hazard_features)
@@ -133,11 +153,18 @@ class Proportional(Likelihood):
     ) -> Float[Array, " slot"]:
         """m(d + extra_events, s) for every slot; `most_extra` bounds an array of extra events."""
         most_extra = extra_events if isinstance(extra_events, int) else most_extra
-        frailty, d = part_params(params, "frailty"), jnp.asarray(self.events) + extra_events
+        frailty = part_params(params, "frailty")
+        return self.by_tier(
+            lambda d, s, bound: self.frailty.log_moment(frailty, d, s, bound + most_extra),
+            jnp.asarray(self.events) + extra_events,
+            s,
+        )
+
+    def by_tier(self, moment: Callable[[Array, Array, int], Array], d: Array, s: Array) -> Array:
+        """`moment(d, s, bound on d)`, called once for each tier of slots."""
         pieces, first = [], 0
         for size, bound in self.tiers:
-            tier = slice(first, first + size)
-            pieces.append(self.frailty.log_moment(frailty, d[tier], s[tier], bound + most_extra))
+            pieces.append(moment(d[first : first + size], s[first : first + size], bound))
             first += size
         return jnp.concatenate(pieces)
 
@@ -153,15 +180,18 @@ class Proportional(Likelihood):
     def per_slot(self, params: Params) -> Float[Array, " slot"]:
         return self.event_terms(params) + self.frailty_terms(params)
 
-    def total(self, params: Params) -> Float[Array, ""]:
+    def total_event_terms(self, params: Params) -> Float[Array, ""]:
+        """The sum of `event_terms`, mostly from sums that were worked out once."""
         sums = self.sums
-        total = jnp.sum(self.frailty_terms(params)) + jnp.sum(sums.x * params["coef"])
+        total = jnp.sum(sums.x * params["coef"]) + sums.constant
         if self.counts is not None:
             total = total + jnp.sum(self._count_terms(params))
-        if self.baseline.log_linear:
-            log_baseline = sums.exact_events * self.baseline.log_hazard_from(
-                part_params(params, "baseline"), jnp.asarray(sums.mean_features)
-            )
-        else:
-            log_baseline = self._log_baseline_terms(params)
-        return total + jnp.sum(log_baseline) + sums.constant
+        if not self.baseline.log_linear:
+            return total + jnp.sum(self._log_baseline_terms(params))
+        mean_log_baseline = self.baseline.log_hazard_from(
+            part_params(params, "baseline"), jnp.asarray(sums.mean_features)
+        )
+        return total + jnp.sum(sums.exact_events * mean_log_baseline)
+
+    def total(self, params: Params) -> Float[Array, ""]:
+        return self.total_event_terms(params) + jnp.sum(self.frailty_terms(params))

@@ -42,9 +42,11 @@ _FAMILIES: dict[str, tuple[str, _Bounds | None]] = {
     "Poisson": ("rate*", None),
     "GeometricProbs": ("probs*", None),
     "NegativeBinomial2": ("mean* concentration*", None),
+    "BinomialProbs": ("probs* total_count*", None),
+    "CategoricalProbs": ("probs", None),
     "DiscreteUniform": ("low high", None),
 }
-_SPELLINGS = {"Geometric": "GeometricProbs"}
+_SPELLINGS = {name: f"{name}Probs" for name in ("Binomial", "Categorical", "Geometric")}
 
 
 @dataclass(frozen=True)

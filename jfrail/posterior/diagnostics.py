@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jfrail.assembly.posterior import Posterior
+from jfrail.posterior.change_points import cap_warnings
 from jfrail.posterior.summary import out_of_range, reported
 from jfrail.sampling import mixing
 
@@ -96,7 +97,7 @@ def convergence_problems(posterior: Posterior, table: pd.DataFrame) -> list[str]
 
 def cautions(posterior: Posterior) -> list[str]:
     """What is amiss with a fit, apart from its convergence."""
-    found = []
+    found = cap_warnings(posterior) if posterior.setup.has_change_points else []
     if lost := out_of_range(posterior):
         found.append(
             f"{_some(pd.Index(lost))} describes the hazard at covariates 0, which is too far from "

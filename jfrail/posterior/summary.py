@@ -5,24 +5,21 @@ import pandas as pd
 
 from jfrail.assembly.posterior import Posterior
 from jfrail.assembly.user_params import free_columns
+from jfrail.posterior.change_points import steady_columns
+from jfrail.posterior.intervals import hpd
 from jfrail.sampling import mixing
 from jfrail.sampling.options import GROUPS, MANY_CHAINS
 
 
-def hpd(values: np.ndarray, mass: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-    """The shortest interval that holds `mass` of the values along the last axis."""
-    ordered = np.sort(values, axis=-1)
-    span = int(mass * values.shape[-1])
-    lows, highs = ordered[..., : values.shape[-1] - span], ordered[..., span:]
-    with np.errstate(invalid="ignore"):
-        shortest = np.argmin(np.where(lows == highs, 0, highs - lows), axis=-1, keepdims=True)
-    low, high = (np.take_along_axis(ends, shortest, -1)[..., 0] for ends in (lows, highs))
-    return low, high
-
-
 def reported(posterior: Posterior) -> dict[str, np.ndarray]:
     """The rows of the summary, each shaped (chain, draw)."""
-    return free_columns(posterior.setup, posterior.draws)
+    columns = free_columns(posterior.setup, posterior.draws)
+    if not posterior.setup.has_change_points:
+        return columns
+    coef, frailty = (
+        {k: v for k, v in columns.items() if k.startswith(p)} for p in ("coef", "frailty")
+    )
+    return coef | steady_columns(posterior) | frailty
 
 
 def out_of_range(posterior: Posterior) -> list[str]:

@@ -105,8 +105,8 @@ def dispersed(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
 
 def whitening_of(covariance: np.ndarray) -> Whitening:
     variances, axes = np.linalg.eigh(covariance)
-    # A coordinate that no position moves has no variance, and any scale serves for it.
-    spread = np.sqrt(np.where(variances > 1e-14 * variances.max(), variances, 1.0))
+    # A direction in which nothing has moved yet is taken to be as narrow as any.
+    spread = np.sqrt(np.maximum(variances, variances[variances > 1e-13 * variances.max()].min()))
     # The symmetric root, unlike the axes, does not turn on rounding.
     return Whitening((axes * spread) @ axes.T, (axes / spread) @ axes.T)
 

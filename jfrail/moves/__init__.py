@@ -1,0 +1,1 @@
+"""Moves between gradient steps, for the unknowns that a gradient cannot move."""

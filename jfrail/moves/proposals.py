@@ -1,0 +1,181 @@
+"""Birth, death and shift of one change point.
+
+All three rework one window between two neighbouring change points, and keep the expected
+number of events in it. That leaves one free quantity when the window is split: the log
+ratio of its two levels, which is proposed from the events and exposure on each side. The map
+from the window's mean level and that ratio to the two log levels has Jacobian 1.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+BIRTH, DEATH, SHIFT = 0, 1, 2
+UNIFORMS = 5
+"""How many uniform variates a proposal takes."""
+# A logistic of this scale is a little wider than the unit normal, and has heavier tails.
+_LOGISTIC_SCALE = 0.6
+
+
+class Segments(NamedTuple):
+    """One stratum's step function. Rows past the count are the end of follow-up, repeated."""
+
+    edges: Float[Array, "slot+2 4"]
+    """For each edge: its time, its place on the grid (else the time), events and exposure."""
+    log_levels: Float[Array, " slot+1"]
+    count: Array
+
+
+TIME, PLACE, EVENTS, EXPOSURE = range(4)
+
+
+class Links(NamedTuple):
+    """Normal stand-ins for the priors on the log of the first level and of a step."""
+
+    first_mean: Array
+    first_precision: Array
+    step_mean: Array
+    step_precision: Array
+
+
+class _Window(NamedTuple):
+    left: Array
+    right: Array
+    expected_left: Array
+    """The log level that the prior expects just inside each end, and with what precision."""
+    left_precision: Array
+    expected_right: Array
+    right_precision: Array
+
+
+def _left_share(window: _Window, edge: Array) -> Array:
+    """Of the window's exposure, the part before an edge; of its length, if it has none."""
+    before, whole = edge - window.left, window.right - window.left
+    share = jnp.where(
+        whole[EXPOSURE] > 0, before[EXPOSURE] / whole[EXPOSURE], before[TIME] / whole[TIME]
+    )
+    return jnp.clip(share, 1e-6, 1 - 1e-6)
+
+
+def _log_mix(share: Array, log_ratio: Array) -> Array:
+    """The window's mean log level, less its left one."""
+    return jnp.log(share + (1 - share) * jnp.exp(log_ratio))
+
+
+def _ratio_law(window: _Window, links: Links, edge: Array, mean: Array) -> tuple[Array, Array]:
+    """The centre and scale of the log ratio's conditional law, by Newton's method."""
+    share = _left_share(window, edge)
+    left_events = jnp.maximum(edge[EVENTS] - window.left[EVENTS], 0)
+    right_events = jnp.maximum(window.right[EVENTS] - edge[EVENTS], 0)
+    events = left_events + right_events
+    ratio = jnp.log((right_events / (1 - share) + 2) / (left_events / share + 2))
+    ratio = jnp.clip(ratio, -2.0, 2.0) * (1 - 1 / (1 + events / 4))
+
+    def newton(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        ratio = state[0]
+        mix = _log_mix(share, ratio)
+        left_weight = share * jnp.exp(-mix)
+        right_weight, left_level = 1 - left_weight, mean - mix
+        slope = (
+            right_events
+            - events * right_weight
+            - links.step_precision * (ratio - links.step_mean)
+            + window.left_precision * (left_level - window.expected_left) * right_weight
+            - window.right_precision * (left_level + ratio - window.expected_right) * left_weight
+        )
+        precision = (
+            events * left_weight * right_weight
+            + links.step_precision
+            + window.left_precision * right_weight**2
+            + window.right_precision * left_weight**2
+        )
+        return ratio + jnp.clip(slope / precision, -1.5, 1.5), precision
+
+    ratio, precision = jax.lax.fori_loop(0, 3, newton, (ratio, ratio))
+    return ratio, _LOGISTIC_SCALE * jax.lax.rsqrt(precision)
+
+
+def _log_logistic(x: Array, centre: Array, scale: Array) -> Array:
+    z = jnp.abs(x - centre) / scale
+    return -z - 2 * jnp.log1p(jnp.exp(-z)) - jnp.log(scale)
+
+
+def _spliced(rows: Array, at: Array, removed: Array, added: Array, new: Array) -> Array:
+    """`rows` with `removed` of them, from `at` on, replaced by the first `added` of `new`."""
+    index = jnp.arange(len(rows))
+    kept = rows[jnp.clip(jnp.where(index < at, index, index - added + removed), 0, len(rows) - 1)]
+    is_new = ((at <= index) & (index < at + added)).reshape(-1, *(1,) * (rows.ndim - 1))
+    return jnp.where(is_new, new[jnp.clip(index - at, 0, len(new) - 1)], kept)
+
+
+def new_place(now: Segments, kind: Array, uniforms: Array, on_grid: bool) -> tuple[Array, Array]:
+    """Which segment a move starts from, and where it puts a change point."""
+    places = now.edges[:, PLACE]
+    chosen = jnp.floor(uniforms[0] * now.count).astype(int)
+    # Shifts come in all sizes, from the whole window to a hundredth of it.
+    reach = (places[chosen + 2] - places[chosen]) * 0.01 ** uniforms[1] * (uniforms[2] - 0.5)
+    if on_grid:
+        born = 1 + jnp.floor(uniforms[0] * (places[-1] - 1))
+        reach = jnp.sign(reach) * jnp.ceil(jnp.abs(reach))
+    else:
+        born = places[0] + uniforms[0] * (places[-1] - places[0])
+    segment = jnp.where(kind == BIRTH, jnp.sum(places[1:-1] < born), chosen)
+    return segment, jnp.where(kind == BIRTH, born, places[chosen + 1] + reach)
+
+
+def propose(
+    now: Segments,
+    links: Links,
+    kind: Array,
+    segment: Array,
+    edge: Array,
+    uniforms: Array,
+    on_grid: bool,
+) -> tuple[Segments, Array]:
+    """The proposal, and the log of the reverse proposal's density over this one's.
+
+    `edge` is the new change point. Births and deaths must be chosen equally often.
+    """
+    had, has = (kind != BIRTH).astype(int), (kind != DEATH).astype(int)
+    levels, old_edge = now.log_levels, now.edges[segment + 1]
+    is_first, is_last = segment == 0, segment + had == now.count
+    window = _Window(
+        now.edges[segment],
+        now.edges[segment + 1 + had],
+        jnp.where(is_first, links.first_mean, levels[segment - 1] + links.step_mean),
+        jnp.where(is_first, links.first_precision, links.step_precision),
+        levels[segment + had + 1] - links.step_mean,
+        jnp.where(is_last, 0.0, links.step_precision),
+    )
+    old_ratio = levels[segment + had] - levels[segment]
+    mean = levels[segment] + _log_mix(_left_share(window, old_edge), old_ratio)
+    centres, scales = jax.vmap(_ratio_law, (None, None, 0, None))(
+        window, links, jnp.stack([old_edge, edge]), mean
+    )
+    # Half the shifts keep the ratio, which works where the sums describe the data badly.
+    keeps = (kind == SHIFT) & (uniforms[3] < 0.5)
+    drawn = centres[1] + scales[1] * jax.scipy.special.logit(uniforms[4])
+    ratio = jnp.where(keeps, old_ratio, jnp.where(has, drawn, 0.0))
+    densities = _log_logistic(jnp.stack([old_ratio, ratio]), centres, scales)
+    log_ratio = jnp.where(had & ~keeps, densities[0], 0) - jnp.where(has & ~keeps, densities[1], 0)
+
+    choices = now.edges[-1, PLACE] - (1 if on_grid else now.edges[0, PLACE])
+    log_ratio += (has - had) * jnp.log(choices / jnp.maximum(now.count + 1 - had, 1))
+    left_level = mean - jnp.where(has, _log_mix(_left_share(window, edge), ratio), 0.0)
+    proposed = Segments(
+        _spliced(now.edges, segment + 1, had, has, edge[None]),
+        _spliced(levels, segment, had + 1, has + 1, jnp.stack([left_level, left_level + ratio])),
+        now.count + has - had,
+    )
+    inside = (window.left[PLACE] < edge[PLACE]) & (edge[PLACE] < window.right[PLACE])
+    return proposed, jnp.where(
+        is_open(now, kind) & (inside | ~has.astype(bool)), log_ratio, -jnp.inf
+    )
+
+
+def is_open(now: Segments, kind: Array) -> Array:
+    """Whether there is a slot to fill, or a change point to move."""
+    return jnp.where(kind == BIRTH, now.count < len(now.log_levels) - 1, now.count > 0)
