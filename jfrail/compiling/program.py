@@ -1,6 +1,5 @@
 """Compiled functions that take pytrees, compute in a stated precision and return NumPy."""
 
-import contextlib
 import functools
 import threading
 from collections import OrderedDict
@@ -13,12 +12,16 @@ import numpy as np
 
 from jfrail.compiling import disk
 
-# Chains already fill the cores, and at our sizes splitting one operation over threads, or
-# handing a reduction to a library, costs more than it saves.
 _CPU_OPTIONS: dict[str, Any] = {
+    # Chains already fill the cores, and at our sizes splitting one operation over threads, or
+    # handing a reduction to a library, costs more than it saves.
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # These compile in a third of the time, and what they make runs as fast.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 1,
 }
 # Every executable holds memory maps, of which a process may have only so many.
 _MOST_KEPT = 96
@@ -114,11 +117,16 @@ class Program:
 
 
 def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    if jax.default_backend() == "cpu":
-        # The options only buy speed, and another version of XLA may not know them.
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(_CPU_OPTIONS)
-    return lowered.compile()
+    options = dict(_CPU_OPTIONS) if jax.default_backend() == "cpu" else {}
+    while True:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            if not options:
+                raise
+            # The options only buy speed, and another version of XLA may not take them.
+            named = [name for name in options if name in str(error)] or list(options)
+            options = {name: value for name, value in options.items() if name not in named}
 
 
 def program(function: Callable[..., Any]) -> Callable[..., Any]:
