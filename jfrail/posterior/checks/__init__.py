@@ -1,0 +1,1 @@
+"""A posterior set against the data that it was fitted to."""

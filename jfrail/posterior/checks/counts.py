@@ -1,0 +1,81 @@
+"""Each cluster's cumulative count of events, observed and fitted."""
+
+import numpy as np
+import pandas as pd
+
+from jfrail.assembly.posterior import Posterior
+from jfrail.design import Design
+from jfrail.errors import ModelError
+from jfrail.posterior.checks.curves import thinned
+from jfrail.posterior.prediction.intervals import COLUMNS, mean_and_interval
+from jfrail.posterior.prediction.predictor import Draws, Predictor, chunks, take
+from jfrail.posterior.prediction.request import checked_level
+
+_MOST_TIMES = 60
+
+
+def fitted_counts(posterior: Posterior, level: float) -> pd.DataFrame:
+    level, design = checked_level(level), posterior.setup.design
+    if design.outcome.bracketed.any():
+        raise ModelError(
+            "With interval censoring nobody knows when a row stopped being at risk, so there is "
+            "no count to follow over time. Use fitted_curves() or residuals()."
+        )
+    table, pieces = _cells(design)
+    exact, drawn = Predictor(posterior, "cluster"), Predictor(posterior, "drawn")
+    cluster, values = table["cluster"].to_numpy(), np.empty((len(table), 3))
+    # Whole clusters go together, since their sums run over all their cells.
+    batch = np.searchsorted(cluster, cluster) // exact.chunk
+    for cells in np.split(np.arange(len(table)), np.flatnonzero(np.diff(batch)) + 1):
+        first, past = np.searchsorted(pieces["cell"], [cells[0], cells[-1] + 1])
+        means, draws = (
+            _accumulated(predictor, pieces.iloc[first:past], cluster[cells], cells[0])
+            for predictor in (exact, drawn)
+        )
+        values[cells] = mean_and_interval(draws, level)
+        values[cells, 0] = means.mean(axis=1)
+    table[COLUMNS] = values
+    return table.assign(cluster=design.clusters[cluster])
+
+
+def _cells(design: Design) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Each cluster's times with the count by then, and the rows cut into pieces at those times."""
+    outcome, cluster = design.outcome, design.covariates.cluster
+    order, cells, pieces, done = np.argsort(cluster, kind="stable"), [], [], 0
+    for rows in np.split(order, np.flatnonzero(np.diff(cluster[order])) + 1):
+        start, stop = outcome.start[rows], outcome.stop[rows]
+        times = thinned(np.unique([start.min(), *stop]), _MOST_TIMES)
+        lower = np.maximum(start, np.append(0.0, times[:-1])[:, None])
+        upper = np.minimum(stop, times[:, None])
+        # A count belongs to its row's stop, so its hazard must not be taken in any earlier.
+        counted = np.searchsorted(times, stop)
+        if outcome.kind == "counts":
+            pieces.append(np.column_stack([done + counted, rows, start, stop]))
+        else:
+            cell, member = np.nonzero(upper > lower)
+            ends = lower[cell, member], upper[cell, member]
+            pieces.append(np.column_stack([done + cell, rows[member], *ends]))
+        observed = np.cumsum(np.bincount(counted, outcome.total_events[rows], len(times)))
+        cells.append(np.column_stack([np.full(len(times), cluster[rows[0]]), times, observed]))
+        done += len(times)
+    table = pd.DataFrame(np.vstack(cells), columns=["cluster", "time", "observed"])
+    cut = pd.DataFrame(np.vstack(pieces), columns=["cell", "row", "start", "stop"])
+    return (
+        table.astype({"cluster": int, "observed": int}),
+        cut.astype({"cell": int, "row": int}).sort_values("cell", kind="stable"),
+    )
+
+
+def _accumulated(
+    predictor: Predictor, pieces: pd.DataFrame, cluster: np.ndarray, first_cell: int
+) -> Draws:
+    """The cumulative hazard of each cell's cluster, up to the cell's time."""
+    gains = np.zeros((len(cluster), predictor.draw_count))
+    for chunk in chunks(len(pieces), predictor.chunk):
+        cell, row, start, stop = (values.to_numpy()[chunk] for _, values in pieces.items())
+        subjects = take(predictor.setup.design.covariates, row)
+        gained = np.exp(predictor.ask("count", subjects, start, stop).log_mean)
+        np.add.at(gains, cell - first_cell, gained)
+    return np.vstack(
+        [part.cumsum(0) for part in np.split(gains, np.flatnonzero(np.diff(cluster)) + 1)]
+    )
