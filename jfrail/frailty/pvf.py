@@ -36,6 +36,9 @@ class PVF(PowerVarianceFrailty):
         power = jnp.asarray(params["power"])
         return jnp.where(power < 0, jnp.exp((1 - power) / (power * params["variance"])), 0.0)
 
+    def log_variance(self, params: Params) -> Array:
+        return jnp.where(params["power"] < 0, jnp.nan, super().log_variance(params))
+
     def _power(self, params: Params) -> Array:
         return params["power"]
 

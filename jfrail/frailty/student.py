@@ -24,6 +24,7 @@ def log_t_cdf(df: Array, t: Array) -> Array:
     With y = |t| / sqrt(1 + t²/df), the tail is (1 + t²/df)^(-df/2) times a smooth, slowly falling
     function of y. That is found at a few points and interpolated, so each t costs a polynomial.
     """
+    # Built afresh: JAX cannot share one NumPy array between programs of different precisions.
     points, to_coefficients, nodes, weights = _tables()
     bend = 1 / (1 / jnp.sqrt(df) + 1 / 4)
     top = jnp.sqrt(df) / (jnp.sqrt(df) + bend)

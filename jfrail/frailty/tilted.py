@@ -9,7 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfrail.frailty.special import exp_remainder, limits
-from jfrail.frailty.variates import log_gamma_variate, log_sum_accepted, poisson_variate
+from jfrail.frailty.variates import (
+    log_gamma_variate,
+    log_sum_accepted,
+    poisson_variate,
+    propose_log_gamma,
+)
 
 _PLAIN_REJECTION_BELOW = 3.0
 
@@ -55,13 +60,11 @@ def log_tilted_stable(key: Array, power: Array, log_mass: Array) -> Array:
     shape = jnp.where(slight, 1.0, jnp.where(extreme, jnp.exp(log_mass) / gap, shape))
     shape = jnp.minimum(shape, limits().eps ** -2)
 
-    def propose(key: Array) -> tuple[Array, Array]:
-        angle_key, key = jax.random.split(key)
-        uniform = jax.random.uniform(angle_key, tilt.shape, minval=limits().eps)
-        half_normal = jax.lax.erf_inv(uniform * reach) * jnp.sqrt(2 / precision)
-        angle = jnp.where(slight, jnp.pi * uniform, half_normal)
+    def propose(uniforms: Array) -> tuple[Array, Array]:
+        half_normal = jax.lax.erf_inv(uniforms[0] * reach) * jnp.sqrt(2 / precision)
+        angle = jnp.where(slight, jnp.pi * uniforms[0], half_normal)
         log_zeta = _log_zolotarev(jnp.minimum(power, gap), angle)
-        log_gamma = log_gamma_variate(key, shape)
+        log_gamma, gamma_chance = propose_log_gamma(shape, uniforms[1:])
 
         log_piece = log_tilt - jnp.log(pieces.astype(float))
         stable = jnp.log(power) + (log_piece + log_zeta + gap * (jnp.log(gap) - log_gamma)) / power
@@ -76,10 +79,10 @@ def log_tilted_stable(key: Array, power: Array, log_mass: Array) -> Array:
         strong = jnp.where(extreme, log_gamma - jnp.log(shape), log_zeta + y) + log_mass
         return (
             jnp.where(slight, stable, strong),
-            jnp.where(slight, -jnp.exp(stable), jnp.where(extreme, 0.0, log_chance)),
+            gamma_chance + jnp.where(slight, -jnp.exp(stable), jnp.where(extreme, 0.0, log_chance)),
         )
 
-    return log_sum_accepted(key, propose, pieces)
+    return log_sum_accepted(key, propose, 3, pieces)
 
 
 def _log_zolotarev(a: Array, angle: Array) -> Array:

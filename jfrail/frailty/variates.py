@@ -1,13 +1,14 @@
 """Random variates for whole arrays at once, in bounded time for any parameter."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jfrail.frailty.special import polynomial
+from jfrail.frailty.special import limits, polynomial
 
 _MAX_ROUNDS = 500
 _POISSON_SEARCH_BELOW = 32.0
@@ -15,20 +16,23 @@ _POISSON_SEARCH_STEPS = 90
 
 
 def log_sum_accepted(
-    key: Array, propose: Callable[[Array], tuple[Array, Array]], wanted: Array
+    key: Array, propose: Callable[[Array], tuple[Array, Array]], inputs: int, wanted: Array
 ) -> Array:
     """Rejection sampling: the log of the sum of `wanted` accepted variates, elementwise.
 
-    `propose` returns the logs of variates, and of their chances of acceptance. Elements that are
-    still short after many rounds, as with a NaN parameter, are NaN.
+    `propose` turns `inputs` arrays of uniforms into the logs of variates, and of their chances of
+    acceptance. Elements still short after many rounds, as with a NaN parameter, are NaN.
     """
     State = tuple[Array, Array, Array]
 
     def attempt(state: State) -> State:
         rounds, log_sum, short = state
-        propose_key, accept_key = jax.random.split(jax.random.fold_in(key, rounds))
-        log_value, log_chance = propose(propose_key)
-        take = (short > 0) & (jax.random.uniform(accept_key, short.shape) < jnp.exp(log_chance))
+        # One call for all the uniforms: each call to the generator is slow to compile.
+        uniforms = jax.random.uniform(
+            jax.random.fold_in(key, rounds), (inputs + 1, *short.shape), minval=limits().eps
+        )
+        log_value, log_chance = propose(uniforms[1:])
+        take = (short > 0) & (uniforms[0] < jnp.exp(log_chance))
         return rounds + 1, jnp.where(take, jnp.logaddexp(log_sum, log_value), log_sum), short - take
 
     _, log_sum, short = jax.lax.while_loop(
@@ -39,24 +43,20 @@ def log_sum_accepted(
     return jnp.where(short > 0, jnp.nan, log_sum)
 
 
-def log_gamma_variate(key: Array, shape_parameter: ArrayLike) -> Array:
-    """The log of one Gamma(shape, rate 1) draw for each element; -inf for a shape of 0.
-
-    Marsaglia and Tsang's method for shape + 1, times U^(1/shape).
-    """
-    shape = jnp.asarray(shape_parameter, float)
+def propose_log_gamma(shape: Array, uniforms: Array) -> tuple[Array, Array]:
+    """Marsaglia and Tsang's proposal for shape + 1, times U^(1/shape), from two uniforms."""
     centre = shape + 2 / 3
+    z = 2**0.5 * jax.lax.erf_inv(2 * uniforms[0] - 1)
+    t = z / (3 * jnp.sqrt(centre))
+    log_cube = 3 * jnp.log1p(t)  # NaN below -1, which is never accepted
+    log_chance = z**2 / 2 + centre * (log_cube - t * (3 + t * (3 + t)))
+    return jnp.log(centre) + log_cube + jnp.log(uniforms[1]) / shape, log_chance
 
-    def propose(key: Array) -> tuple[Array, Array]:
-        z = jax.random.normal(key, shape.shape)
-        t = z / (3 * jnp.sqrt(centre))
-        log_cube = 3 * jnp.log1p(t)  # NaN below -1, which is never accepted
-        return log_cube, z**2 / 2 + centre * (log_cube - t * (3 + t * (3 + t)))
 
-    key, boost_key = jax.random.split(key)
-    log_cube = log_sum_accepted(key, propose, jnp.ones(shape.shape, int))
-    boost = jax.random.exponential(boost_key, shape.shape) / shape
-    return jnp.where(shape == 0, -jnp.inf, jnp.log(centre) + log_cube - boost)
+def log_gamma_variate(key: Array, shape_parameter: ArrayLike) -> Array:
+    """The log of one Gamma(shape, rate 1) draw for each element; -inf for a shape of 0."""
+    shape = jnp.asarray(shape_parameter, float)
+    return log_sum_accepted(key, partial(propose_log_gamma, shape), 2, jnp.ones(shape.shape, int))
 
 
 def poisson_variate(key: Array, mean: Array) -> Array:
