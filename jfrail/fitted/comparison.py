@@ -1,7 +1,8 @@
 """A fit's criteria for comparing models, and the comparison of several fits."""
 
+import math
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from jfrail.sampling.options import one_of
 
 if TYPE_CHECKING:
     from jfrail.fitted import Fit
+    from jfrail.posterior.comparison.evidence import Evidence
 
 
 class ComparisonMethods(HoldsPosterior):
@@ -43,6 +45,40 @@ class ComparisonMethods(HoldsPosterior):
         from jfrail.posterior.comparison.loo import PUBLIC_COLUMNS
 
         return self._cross_validated(unit, refit)[PUBLIC_COLUMNS].copy()
+
+    def predictive_loss(self, horizon: float, weight: float = math.inf, seed: int = 0) -> pd.Series:
+        """Gelfand and Ghosh's `loss = penalty + misfit × weight / (weight + 1)`; lower is better.
+
+        The outcome is each subject's time to its event, cut at `horizon`, or for recurrent events
+        their number up to it. `penalty` sums the predictive variances for new clusters, and
+        `misfit` the squared distances from the predictive means to the nearest values that the
+        data allow. `mcse` is the Monte Carlo error of `loss`.
+        """
+        from jfrail.posterior.comparison.predictive import loss
+
+        return loss(self._posterior, horizon, weight, seed)
+
+    def predictive_coverage(
+        self, levels: float | Sequence[float] = (0.5, 0.75, 0.9, 0.95, 0.99), seed: int = 0
+    ) -> pd.DataFrame:
+        """How many outcomes lie in their equal-tailed predictive intervals for a new cluster.
+
+        A censored time or a count may be `undecided`. It adds to `coverage` its chance, under the
+        model, of being inside, so that the `coverage` of a right model is near the level.
+        """
+        from jfrail.posterior.comparison.predictive import coverage
+
+        return coverage(self._posterior, levels, seed)
+
+    def log_evidence(self, seed: int = 0) -> "Evidence":
+        """The log marginal likelihood by bridge sampling, as `value` and its Monte Carlo `error`.
+
+        The difference between two models' values is their log Bayes factor. Unlike the other
+        criteria it depends on the priors however much data there is.
+        """
+        from jfrail.posterior.comparison.evidence import log_evidence
+
+        return log_evidence(self._posterior, seed)
 
     @cached_property
     def _pointwise_tables(self) -> dict[tuple[str, bool], pd.DataFrame]:

@@ -84,5 +84,5 @@ def caution(table: pd.DataFrame, noun: str) -> str | None:
     return (
         f"Pareto k is up to {bad['pareto_k'].max():.2f} for {which}, which sway the fit too much "
         "for importance sampling: elpd_loo, lpml and waic are unreliable, and likely too "
-        "favourable. Pass refit=True to fit again without each."
+        "favourable. refit=True mends the first two by fitting again without each."
     )

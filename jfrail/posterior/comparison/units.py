@@ -18,7 +18,7 @@ from jfrail.parts import Params
 Matrix = Float[np.ndarray, "unit draw"]
 
 _MOST_VALUES = 2**23
-_MOST_ROWS = 2**17
+_MOST_ROWS = 2**14
 
 
 @program
@@ -58,7 +58,7 @@ class Clusters:
     def without(self, unit: int) -> Setup:
         """The same model and priors, of the data less this unit."""
         design = self.setup.design
-        return replace(self.setup, design=design.take(design.covariates.cluster != unit))
+        return self._of(design.take(design.covariates.cluster != unit))
 
     def log_likelihood(self, units: np.ndarray, draws: Params) -> Matrix:
         """Of each of these units, given the rest of the data and each draw."""
@@ -86,8 +86,15 @@ class Clusters:
         covariates = replace(design.covariates, cluster=copy)
         return replace(design, covariates=covariates, clusters=pd.RangeIndex(len(clusters))), rows
 
-    def _evaluate(self, design: Design, draws: Params) -> Matrix:
+    def _of(self, design: Design) -> Setup:
         setup = replace(self.setup, design=design)
+        # A truncated Box-Cox link constrains the hazard over the whole study, whatever the rows.
+        if (window := getattr(self.setup.likelihood, "window", None)) is not None:
+            vars(setup.likelihood)["window"] = window
+        return setup
+
+    def _evaluate(self, design: Design, draws: Params) -> Matrix:
+        setup = self._of(design)
         return _per_slot_by_draw(setup.likelihood, draws).T[setup.cluster_slots]
 
 
@@ -102,14 +109,15 @@ class SingleRows(Clusters):
 
     def without(self, unit: int) -> Setup:
         left_out = np.arange(len(self.labels)) == unit
-        return replace(self.setup, design=_emptied(self.setup.design, left_out))
+        return self._of(_emptied(self.setup.design, left_out))
 
     def log_likelihood(self, units: np.ndarray, draws: Params) -> Matrix:
         clusters = self.setup.design.covariates.cluster[units]
         distinct, which = np.unique(clusters, return_inverse=True)
-        design, rows = self._copies(clusters)
-        others = _emptied(design, rows == units[design.covariates.cluster])
-        return super().log_likelihood(distinct, draws)[which] - self._evaluate(others, draws)
+        design, rows = self._copies(np.append(clusters, distinct))
+        left_out = np.append(units, np.full(len(distinct), -1))[design.covariates.cluster]
+        values = self._evaluate(_emptied(design, rows == left_out), draws)
+        return values[len(units) + which] - values[: len(units)]
 
     def _rows_needed(self) -> np.ndarray:
         return self._sizes[self.setup.design.covariates.cluster]

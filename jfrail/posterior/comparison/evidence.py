@@ -1,0 +1,139 @@
+"""The marginal likelihood, by a bridge from a normal density to the posterior."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax import Array
+
+from jfrail.assembly.posterior import Posterior
+from jfrail.assembly.setup import Setup
+from jfrail.assembly.target import Density
+from jfrail.compiling import program
+from jfrail.errors import ConvergenceWarning, ModelError, warn
+from jfrail.parameters.space import Space
+from jfrail.posterior.comparison.bridge import bridge
+from jfrail.posterior.comparison.criteria import positions
+from jfrail.posterior.diagnostics import convergence_problems
+from jfrail.posterior.summary import summary
+from jfrail.sampling.options import whole_number
+
+_PROPOSALS_PER_DRAW = 3
+_PRIOR_DRAWS = 256
+# On the sampler's scale a change of 1 is a large effect, and default priors' quartiles are 3 apart.
+_VAGUE_SPREAD = 20.0
+_IMPROPER = ("ImproperUniform", "MaskedDistribution")
+
+
+@dataclass(frozen=True)
+class Evidence:
+    value: float
+    """The log marginal likelihood."""
+    error: float
+    """Its Monte Carlo standard error."""
+
+
+@program
+def _log_densities(density: Density, points: Array) -> Array:
+    return jax.lax.map(lambda position: density.logdensity(position, {}), points)
+
+
+@program
+def _prior_positions(space: Space) -> Array:
+    keys = jax.random.split(jax.random.key(0), _PRIOR_DRAWS)
+    return jax.lax.map(lambda key: space.inverse(space.draw(key)), keys)
+
+
+def log_evidence(posterior: Posterior, seed: int) -> Evidence:
+    setup, chains = posterior.setup, posterior.options.chains
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    _check(setup)
+    size = setup.space.size
+    points = positions(setup.space, posterior.pooled).reshape(chains, -1, size)
+    # A normal density fitted to the very draws that then judge it would bias the estimate.
+    teaching, judging = (half.reshape(-1, size) for half in np.array_split(points, 2, axis=1))
+    centre, root = _normal_fit(teaching)
+    proposals = centre + rng.standard_normal((_PROPOSALS_PER_DRAW * len(judging), size)) @ root.T
+    both = np.concatenate([judging, proposals])
+    scores = np.linalg.solve(root, (both - centre).T)
+    log_normal = -np.sum(scores**2, axis=0) / 2 - np.log(np.diag(root) * math.tau**0.5).sum()
+    ratios = _log_densities(Density(setup.space, setup.likelihood), both) - log_normal
+    # The sampler, too, takes an undefined density for zero.
+    ratios = np.where(np.isnan(ratios), -np.inf, ratios)
+    found = bridge(ratios[: len(judging)].reshape(chains, -1), ratios[None, len(judging) :])
+
+    if convergence_problems(posterior, summary(posterior)):
+        warn(
+            "The draws failed their convergence checks, so the log evidence may be off by more "
+            "than its stated error. Print the fit to see why.",
+            ConvergenceWarning,
+        )
+    if not found.overlaps:
+        warn(
+            "The log evidence and its error are both unreliable: too few draws lie where the "
+            "posterior and its normal approximation overlap. Run more draws, or use jf.compare.",
+            ConvergenceWarning,
+        )
+    for caution in _cautions(setup):
+        warn(caution)
+    return Evidence(found.log_ratio, found.error)
+
+
+def _check(setup: Setup) -> None:
+    if setup.has_change_points:
+        raise ModelError(
+            "log_evidence needs a fixed set of parameters, which a change-point model lacks. "
+            "fit.change_point_counts() gives the posterior odds of the numbers of change points, "
+            "and jf.compare sets the model against others."
+        )
+    if flat := [name for name, prior in setup.given.items() if type(prior).__name__ in _IMPROPER]:
+        raise ModelError(
+            f"The prior on {', '.join(flat)} is improper, so the evidence is undefined. Fit again "
+            "with a proper prior, or use jf.compare."
+        )
+
+
+def _normal_fit(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and the Cholesky factor of the covariance."""
+    if not np.isfinite(points).all():
+        raise ModelError(
+            "Some draws lie at the very edge of a parameter's range, where the density cannot be "
+            "evaluated. Fit again with a less vague prior, or use jf.compare."
+        )
+    size = points.shape[1]
+    if len(np.unique(points, axis=0)) <= 2 * size:
+        raise ModelError(f"There are too few distinct draws for {size} parameters. Run more draws.")
+    return points.mean(axis=0), np.linalg.cholesky(np.atleast_2d(np.cov(points.T)))
+
+
+def _cautions(setup: Setup) -> list[str]:
+    names, is_default = [], []
+    for item, entry in zip(setup.declared, setup.space.entries, strict=True):
+        labels = item.labels
+        for rule, elements in zip(entry.rules, entry.elements, strict=True):
+            free = [labels[i] for i in elements if rule.is_free]
+            names += free
+            is_default += [not {label, item.name} & setup.given.keys() for label in free]
+    # A draw that overflows counts as far out.
+    draws = np.nan_to_num(_prior_positions(setup.space), nan=np.inf).clip(-1e300, 1e300)
+    low, high = np.quantile(draws, [0.25, 0.75], axis=0)
+    is_vague = (high - low > _VAGUE_SPREAD) | (np.abs(high) > 1e299)
+    described = [
+        f"{kind} on {', '.join(np.array(names)[chosen][:5])}{', ...' * int(chosen.sum() > 5)}"
+        for kind, chosen in (("the default", np.array(is_default)), ("vague", is_vague))
+        if chosen.any()
+    ]
+    cautions = []
+    if described:
+        cautions.append(
+            f"The prior is {', and '.join(described)}. A Bayes factor is driven by the prior of "
+            "any parameter that the two models do not share: one ten times as wide costs 2.3 in "
+            "log evidence. Set those priors with care, or use jf.compare."
+        )
+    if setup.link.power > 0 and setup.link.constraint == "truncate":
+        cautions.append(
+            "With constraint='truncate' the prior is cut off and not renormalised, so the log "
+            "evidence is too low by an unknown amount. Use constraint='clip' for a Bayes factor."
+        )
+    return cautions

@@ -1,0 +1,27 @@
+"""Fits whose draws are set by hand."""
+
+import numpy as np
+
+import jfrail as jf
+from jfrail.assembly.evaluate import to_working
+from jfrail.assembly.posterior import Posterior
+from jfrail.sampling.options import Options
+
+
+def fit_at(model, draws, repeat=1):
+    """One chain that goes through the list of parameters `repeat` times."""
+    working = [to_working(model._setup, params) for params in draws]
+    stacked = {key: np.stack([one[key] for one in working] * repeat)[None] for key in working[0]}
+    count = len(draws) * repeat
+    statistics = {"divergent": np.zeros((1, count), bool)}
+    return jf.Fit(Posterior(model._setup, Options(chains=1, draws=count), stacked, statistics, {}))
+
+
+def conjugate_fit(data, formula="Surv(time, status) ~ cluster(id)", count=2000, shape=2.0):
+    """Independent draws of an exponential rate, whose prior is Gamma(shape, 1)."""
+    priors = {"baseline.rate": f"Gamma({shape}, 1)"}
+    model = jf.Model(formula, data, frailty="none", baseline="exponential", priors=priors)
+    seen = model._setup.design.outcome
+    events, exposure = seen.events.sum(), (seen.stop - seen.start).sum()
+    rates = np.random.default_rng(0).gamma(shape + events, 1 / (1 + exposure), count)
+    return fit_at(model, [{"baseline.rate": rate} for rate in rates])
