@@ -45,14 +45,12 @@ class Hazards(Part):
         own, count = part_params(params, "frailty"), self.cluster_count
         truncated = self.link.power > 0 and self.link.constraint == "truncate"
         if self.frailty.is_constant or (self.entry is None and not truncated):
-            return jnp.log(self.frailty.sample(key, own, (count, 1)))
+            return jnp.log(self.frailty.sample_path(key, own, (count,)))
         if self.link.power > 0:
             return self._selected_log_frailties(params, key, truncated)[:, None]
         before = self._before_entry(params, jnp.zeros((count, 1)))[:, None]
         no_events = jnp.zeros((count, 1), int)
-        return jnp.log(self.frailty.sample_given(key, own, no_events[:, 0], before[:, 0], 1))[
-            :, None
-        ]
+        return jnp.log(self.frailty.sample_path_given(key, own, no_events, before, 1))
 
     def cumulative(self, params: Params, log_w: Paths, start: Rows, stop: Rows) -> Rows:
         """The integral of each row's hazard over (start, stop], where stop is finite."""
@@ -74,7 +72,7 @@ class Hazards(Part):
         return jnp.dot(self.x, params["coef"]) + self.offset
 
     def _knots(self, start: Rows, stop: Rows | float) -> Float[Array, "knot row"]:
-        return jnp.clip(jnp.asarray((), float)[:, None], start, stop)
+        return jnp.clip(jnp.asarray(self.frailty.knots, float)[:, None], start, stop)
 
     def _inverted(self, params: Params, log_w: Paths, target: Rows) -> Rows:
         own, start = baseline_params(params, self.stratum), jnp.asarray(self.start)

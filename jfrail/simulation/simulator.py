@@ -64,17 +64,14 @@ class Simulator:
 
     def table(self, params: Params, rng: np.random.Generator) -> pd.DataFrame:
         """The model's table with a new outcome, which the same formula reads."""
-        return self.written(self.setup.design, *self.outcome(params, rng))
+        table = self.setup.design.with_outcome(*self.outcome(params, rng))
+        is_resplit = self.windows.recurrent and self.setup.design.outcome.kind == "start_stop"
+        return table.reset_index(drop=True) if is_resplit else table
 
     def design(self, params: Params, rng: np.random.Generator) -> Design:
         """The same with no formula to read. Its `table` still holds the old outcome."""
         rows, outcome = self.outcome(params, rng)
         return replace(self.setup.design.take(rows), outcome=outcome)
-
-    def written(self, design: Design, rows: np.ndarray, outcome: Outcome) -> pd.DataFrame:
-        table = design.with_outcome(rows, outcome)
-        is_resplit = self.windows.recurrent and outcome.kind == "start_stop"
-        return table.reset_index(drop=True) if is_resplit else table
 
     def outcome(self, params: Params, rng: np.random.Generator) -> tuple[np.ndarray, Outcome]:
         """A new outcome, and for each of its rows the design's row that has its covariates."""

@@ -91,8 +91,10 @@ class Population:
         pilot = many.simulator(np.random.default_rng(1))
         return replace(self, censoring=pilot.aimed(params, share).censoring)
 
-    def written(self, design: Design, rows: np.ndarray, outcome: Outcome) -> pd.DataFrame:
-        table = design.table.iloc[rows].reset_index(drop=True)
+    def table(self, params: Params, rng: np.random.Generator) -> pd.DataFrame:
+        simulator = self.simulator(rng)
+        rows, outcome = simulator.outcome(params, rng)
+        table = simulator.setup.design.table.iloc[rows].reset_index(drop=True)
         return table.assign(**_outcome_columns(outcome))
 
 
@@ -127,7 +129,7 @@ def _stand_in(outcome: str, laws: Mapping[str, Any], strata: str | None, entry: 
         terms.append(
             "entry(entry)" if outcome in ("single", "interval") else "entry(entry, subject)"
         )
-    if strata is not None and not isinstance(laws.get(strata), np.ndarray):
+    if strata is not None and not isinstance(laws.get(str(strata)), np.ndarray):
         raise ModelError(f"strata={strata!r} must name a covariate that is a list of values.")
     levels = np.unique(laws[strata]) if strata else np.zeros(1)
     count, rng = len(laws) + len(levels) + 2, np.random.default_rng(0)
@@ -241,7 +243,6 @@ def simulate(
         max_events=max_events,
     )
     working = to_working(population.setup, params)
-    simulator = population.aimed(working, checked_share(censoring_rate)).simulator(rng)
-    table = population.written(simulator.setup.design, *simulator.outcome(working, rng))
+    table = population.aimed(working, checked_share(censoring_rate)).table(working, rng)
     table.attrs["formula"] = population.setup.design.formula
     return table

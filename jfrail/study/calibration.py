@@ -1,0 +1,207 @@
+"""Simulation-based calibration: a parameter drawn from the prior ranks uniformly in its fit."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jfrail.assembly.prior import draw_prior
+from jfrail.assembly.setup import Setup
+from jfrail.assembly.target import free_size
+from jfrail.errors import ConvergenceWarning, ModelError, warn
+from jfrail.model import Model
+from jfrail.parts import Params
+from jfrail.sampling.options import whole_number
+from jfrail.simulation.simulator import Simulator, TooManyEvents, simulator_of
+from jfrail.study.fitting import Fitted, attempt, columns_at, describe, fit_all, log_scores
+from jfrail.study.folder import Record, number
+from jfrail.study.uniformity import holm, uniformity_p_value
+from jfrail.study.workers import Execution, bounded, checked_replicates, records_of, stream
+
+LEVEL = 0.01
+_MOST_REDRAWS = 200
+_FIGURES = ["status", "redraws", "events", "ess_bulk", "r_hat", "divergences", "draws", "message"]
+
+
+class Calibration:
+    """`ranks` has a row for each replicate that was fitted, and `fits` one for every replicate."""
+
+    def __init__(self, records: Iterable[Record], draws: int) -> None:
+        table = pd.DataFrame(records, columns=["replicate", *_FIGURES, "ranks"])
+        table = table.set_index("replicate").sort_index()
+        ranks = table.pop("ranks").dropna()
+        self.fits, self.ranks = table, pd.DataFrame(ranks.tolist(), ranks.index)
+        self.draws = draws
+
+    def summary(self) -> pd.DataFrame:
+        """For each quantity, the test of uniform ranks and its p-value after Holm's adjustment.
+
+        `shift` is the mean rank and `spread` the mean squared distance from the middle, each in
+        standard errors from what is expected. A shift above 0 means estimates that are too low,
+        and a spread above 0 intervals that are too narrow.
+        """
+        ranks, possible = self.ranks.to_numpy(int), np.arange(self.draws + 1)
+
+        def score(values: np.ndarray) -> np.ndarray:
+            return ((values - values.mean()) / values.std())[ranks].sum(axis=0) / len(ranks) ** 0.5
+
+        p_values = np.array([uniformity_p_value(column, self.draws) for column in ranks.T])
+        columns = {
+            "shift": score(possible),
+            "spread": score((possible - self.draws / 2) ** 2),
+            "p_value": p_values,
+            "p_adjusted": holm(p_values),
+        }
+        return pd.DataFrame(columns, self.ranks.columns.rename("quantity"))
+
+    @property
+    def passed(self) -> bool:
+        """Whether no replicate failed and no adjusted p-value is below 0.01."""
+        is_whole = len(self.ranks) == len(self.fits)
+        return is_whole and bool((self.summary()["p_adjusted"] >= LEVEL).all())
+
+    def __repr__(self) -> str:
+        counts = self.fits["status"].value_counts()
+        heading = (
+            f"Calibration {'passed' if self.passed else 'failed'}: {len(self.fits):,} replicates, "
+            f"of which {counts.get('failed', 0):,} failed and {counts.get('not_converged', 0):,} "
+            f"did not converge; {self.fits['redraws'].sum():,.0f} data sets drawn again"
+        )
+        return f"{heading}\n{self.summary().to_string(float_format='{:.3g}'.format)}"
+
+
+class _CalibrationJob:
+    def __init__(self, simulator: Simulator, replicates: int, seed: int, draws: int) -> None:
+        self.simulator, self.replicates, self.seed, self.draws = simulator, replicates, seed, draws
+        setup, self.scenarios = simulator.setup, {"prior": simulator}
+        self.description = {
+            "kind": "calibration",
+            "seed": seed,
+            "draws": draws,
+            "formula": setup.design.formula,
+            "data": setup.design.table[setup.design.columns],
+            "parts": [setup.frailty, setup.baseline, setup.link],
+            "priors": setup.given,
+            "follow-up": [simulator.censoring, simulator.visits, simulator.max_events],
+            "subjects": [simulator.windows.recurrent, pd.DataFrame(simulator.windows.subject)],
+        }
+
+    def _drawn(self, rng: np.random.Generator) -> tuple[Setup, Params, int]:
+        """Parameters and data, both drawn again until the data have some events but not too many.
+
+        A choice that looks at the data alone leaves every posterior as it is, and so the ranks
+        uniform. One that looked at the parameters, or kept them, would not.
+        """
+        setup = self.simulator.setup
+        for redraws in range(_MOST_REDRAWS):
+            params = draw_prior(setup, int(rng.integers(2**62)))
+            try:
+                design = self.simulator.design(params, rng)
+            except TooManyEvents:
+                continue
+            events = np.bincount(design.covariates.cluster, design.outcome.total_events)
+            if 0 < events.max() <= setup.frailty.largest_cluster:
+                return replace(setup, design=design), params, redraws
+        raise ModelError(
+            f"{_MOST_REDRAWS} data sets in a row had no events, or more than max_events. Choose "
+            "priors on the scale of the data."
+        )
+
+    def run(self, scenario: str, indices: list[int], batch: int) -> list[Record]:
+        rngs = [stream(self.seed, scenario, index) for index in indices]
+        drawn = [attempt(self._drawn, rng) for rng in rngs]
+        setups = [item if isinstance(item, Exception) else item[0] for item in drawn]
+        seeds = [int(rng.integers(2**62)) for rng in rngs]
+        # Thinned by at least two effective draws, the draws are as good as independent.
+        fits = fit_all(setups, seeds, max(100, 2 * (self.draws + 1)), batch)
+        records = []
+        for index, rng, item, fit in zip(indices, rngs, drawn, fits, strict=True):
+            row = fit if isinstance(fit, Exception) else attempt(self._row, fit, *item[1:], rng)
+            if isinstance(row, Exception):
+                row = {"status": "failed", "message": describe(row)}
+            records.append({"scenario": scenario, "replicate": index, **row})
+        return records
+
+    def _row(self, fit: Fitted, params: Params, redraws: int, rng: np.random.Generator) -> Record:
+        setup, places = fit.posterior.setup, fit.thinned(self.draws)
+        pooled = fit.posterior.pooled
+        stacked = {key: np.concatenate([params[key][None], pooled[key][places]]) for key in params}
+        # On the model's own rows, so that every replicate reports its hazard at the same times.
+        values = columns_at(self.simulator.setup, stacked)
+        # It depends on the data too, so it catches a fit that merely returns the prior.
+        values["log_likelihood"] = log_scores(setup.likelihood, stacked)[1]
+        ranks = {}
+        for label, column in values.items():
+            if np.isnan(column).any():
+                raise ModelError(f"{label} is undefined at the true parameters or in some draw.")
+            below, tied = np.sum(column < column[0]), np.sum(column == column[0])
+            ranks[label] = int(below + rng.integers(tied))
+        return {
+            "status": "converged" if fit.converged else "not_converged",
+            "message": "",
+            "redraws": redraws,
+            "events": int(setup.design.outcome.total_events.sum()),
+            **{key: number(value) for key, value in fit.figures.items()},
+            "ranks": ranks,
+        }
+
+
+def calibrate(
+    model: Model,
+    replicates: int = 200,
+    seed: int = 0,
+    *,
+    draws: int = 49,
+    censoring: Any = None,
+    recurrent: bool | None = None,
+    subject: str | None = None,
+    visits: int | Sequence[float] | None = None,
+    max_events: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    batch: int | None = None,
+    scheduler: Any = None,
+    progress: bool | None = None,
+) -> Calibration:
+    """Check that a model's simulator, likelihood, priors and sampler agree with one another.
+
+    Each replicate draws parameters from the priors, simulates on the model's rows, fits with
+    the very same priors, and ranks the true values among `draws` thinned draws. Data with no
+    events, or more than `max_events` (by default 20 a row and at least 1,000), are drawn again.
+    The other options are those of `Model.simulate` and `sweep`.
+    """
+    if not isinstance(model, Model):
+        raise ModelError(f"calibrate takes a jf.Model, not a {type(model).__name__}.")
+    setup = model._setup
+    free_size(setup)
+    if setup.link.power > 0 and setup.link.constraint == "truncate":
+        raise ModelError(
+            "With constraint='truncate' the likelihood is not a density of the data, so ranks "
+            "are not meant to be uniform. Calibrate constraint='clip'."
+        )
+    usual = min(max(1000, 20 * len(setup.design.table)), 10_000_000)
+    simulator = simulator_of(
+        setup,
+        censoring=censoring,
+        recurrent=recurrent,
+        subject=subject,
+        visits=visits,
+        max_events=usual if max_events is None else max_events,
+    )
+    seed, draws = whole_number("seed", seed, 0), bounded("draws", draws, 3, 999)
+    job = _CalibrationJob(simulator, checked_replicates(replicates), seed, draws)
+    result = Calibration(
+        records_of(job, Execution(out, workers, batch, scheduler, progress)), draws
+    )
+    if not len(result.ranks):
+        raise ModelError(f"Every replicate failed. The first: {result.fits['message'].iloc[0]}")
+    if doubtful := int((result.fits["status"] != "converged").sum()):
+        warn(
+            f"{doubtful:,} of {replicates:,} replicates failed or did not converge. The table "
+            "`fits` says which and why.",
+            ConvergenceWarning,
+        )
+    return result

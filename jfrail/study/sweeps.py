@@ -1,0 +1,161 @@
+"""Scenarios × models × replicates."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jfrail.assembly.change_points import COUNT, HAZARD
+from jfrail.assembly.setup import Setup
+from jfrail.assembly.target import free_size
+from jfrail.errors import ConvergenceWarning, JfrailError, ModelError, choices, warn
+from jfrail.posterior.intervals import hpd
+from jfrail.study.fitting import Fitted, attempt, describe, fit_all, log_scores
+from jfrail.study.folder import Record, number
+from jfrail.study.results import Sweep
+from jfrail.study.scenario import Scenario
+from jfrail.study.schema import Study, read_study
+from jfrail.study.workers import Execution, records_of, stream
+
+_LPML_DRAWS = 500
+_TRIALS = 20
+
+
+class _SweepJob:
+    def __init__(self, study: Study) -> None:
+        self.replicates, self.seed, self.min_ess = study.replicates, study.seed, study.min_ess
+        self.models, self.scenarios, self.contested = study.models, {}, {}
+        for name, given in study.scenarios.items():
+            try:
+                self.scenarios[name] = Scenario(given)
+                self.contested[name] = self._compete(name, self._trial(name))
+            except JfrailError as error:
+                raise type(error)(f"In scenario {name!r}: {error}") from None
+        self.description = {
+            "kind": "sweep",
+            "seed": study.seed,
+            "min_ess": study.min_ess,
+            # The order of the covariates is that of the coefficients, and JSON would lose it.
+            "scenarios": {
+                name: given | {"formula": self.scenarios[name].setup.design.formula}
+                for name, given in study.scenarios.items()
+            },
+            "models": study.models,
+        }
+
+    def _table(self, name: str, index: int) -> Any:
+        return self.scenarios[name].table(stream(self.seed, "data", name, index))
+
+    def _trial(self, name: str) -> list[Setup]:
+        """Each model on some early replicate, so that a slip in the study is refused at once."""
+
+        def setup_of(model: Mapping[str, Any]) -> Setup:
+            for index in range(_TRIALS):
+                try:
+                    setup = self.scenarios[name].setup_of(model, self._table(name, index))
+                    free_size(setup)
+                    return setup
+                except JfrailError as error:
+                    last = error
+            raise type(last)(f"none of the first {_TRIALS} replicates can be fitted. {last}")
+
+        setups = [setup_of(model) for model in self.models.values()]
+        labels = [x for setup in setups for item in setup.declared for x in item.labels]
+        # A walk's levels are declared through their first value and their steps.
+        walks = tuple(item.key for s in setups for item in s.declared if item.role != "whole")
+        for label in self.scenarios[name].stated:
+            if label not in labels and not label.startswith((*walks, COUNT)):
+                raise ModelError(
+                    f"truth names {label!r}, which no model has. {choices(label, labels)}"
+                )
+        return setups
+
+    def _compete(self, name: str, setups: list[Setup]) -> bool:
+        scored = {
+            (*(node.text for node in setup.design.parsed.response), setup.design.cluster_name)
+            for setup in setups
+        }
+        if len(scored) > 1:
+            warn(
+                f"In scenario {name!r} the models differ in their outcome or clusters, so their "
+                "LPMLs cannot be compared and none wins. To ignore clusters, keep cluster() and "
+                "use frailty='none'."
+            )
+        return len(setups) > 1 and len(scored) == 1
+
+    def run(self, scenario: str, indices: list[int], batch: int) -> list[Record]:
+        source = self.scenarios[scenario]
+        tables = [attempt(self._table, scenario, index) for index in indices]
+        records: list[Record] = [
+            {"scenario": scenario, "replicate": index, "fits": {}} for index in indices
+        ]
+        for name, model in self.models.items():
+            setups = [
+                table if isinstance(table, Exception) else attempt(source.setup_of, model, table)
+                for table in tables
+            ]
+            streams = (stream(self.seed, "fit", scenario, index, name) for index in indices)
+            fits = fit_all(setups, [int(s.integers(2**62)) for s in streams], self.min_ess, batch)
+            for record, fit in zip(records, fits, strict=True):
+                row = fit if isinstance(fit, Exception) else attempt(self._row, scenario, fit)
+                if isinstance(row, Exception):
+                    row = {"status": "failed", "message": describe(row)}
+                record["fits"][name] = row
+        return records
+
+    def _row(self, scenario: str, fit: Fitted) -> dict[str, Any]:
+        setup, lpml = fit.posterior.setup, np.nan
+        if self.contested[scenario]:
+            places = fit.thinned(_LPML_DRAWS)
+            draws = {key: value[places] for key, value in fit.posterior.pooled.items()}
+            lpml = log_scores(setup.likelihood, draws)[0]
+        # With change points, a fit reports the hazard at times that differ between replicates.
+        varying = HAZARD if setup.has_change_points else ()
+        columns = {k: v.ravel() for k, v in fit.columns.items() if not k.startswith(varying)}
+        values = np.array([*columns.values()], float).reshape(-1, fit.figures["draws"])
+        with np.errstate(all="ignore"):
+            estimates = np.column_stack([values.mean(1), values.std(1, ddof=1), *hpd(values)])
+        truth = self.scenarios[scenario].truth
+        return {
+            "status": "converged" if fit.converged else "not_converged",
+            "message": " ".join(setup.notes),
+            "events": int(setup.design.outcome.total_events.sum()),
+            "lpml": number(lpml),
+            **{key: number(value) for key, value in fit.figures.items()},
+            "parameters": {
+                label: [number(value) for value in (truth(setup, label), *row)]
+                for label, row in zip(columns, estimates, strict=True)
+            },
+        }
+
+
+def sweep(
+    study: Mapping[str, Any] | str | os.PathLike[str],
+    *,
+    out: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    batch: int | None = None,
+    scheduler: Any = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """Simulate every scenario many times, and fit every model to each data set.
+
+    `study` is a dict or a TOML file with the keys `replicates`, `seed`, `min_ess`, `common`,
+    `scenarios` and `models`. Results go to the folder `out` as they come, and a second call
+    runs only what it lacks. The work is done by `workers` threads (one a core), or by Dask if
+    `scheduler` is a Client or an address. With a `batch` above 1, so many replicates run in
+    step under vmap. None of these options changes the results beyond rounding.
+    """
+    job = _SweepJob(read_study(study))
+    records = records_of(job, Execution(out, workers, batch, scheduler, progress))
+    result = Sweep(records, list(job.scenarios), list(job.models))
+    counts = result.fits["status"].value_counts()
+    failed, doubtful = (counts.get(status, 0) for status in ("failed", "not_converged"))
+    if failed or doubtful:
+        warn(
+            f"Of {len(result.fits):,} fits, {failed:,} failed and {doubtful:,} did not converge. "
+            "The table `fits` says which and why.",
+            ConvergenceWarning,
+        )
+    return result

@@ -1,0 +1,159 @@
+"""Run the replicates that a folder lacks, on threads or on a Dask cluster."""
+
+import contextlib
+import hashlib
+import itertools
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from jfrail.errors import JfrailError, ModelError, require
+from jfrail.sampling.options import whole_number
+from jfrail.sampling.runner import cores
+from jfrail.study.folder import Folder, Record
+
+_MOST_REPLICATES = 10_000_000
+_MOST_WORKERS = 1024
+_MOST_IN_A_BATCH = 4096
+_ACCELERATOR_BATCH = 64
+
+
+class Job(Protocol):
+    scenarios: dict[str, Any]
+    replicates: int
+    description: dict[str, Any]
+    """All that the results depend on, apart from the number of replicates."""
+
+    def run(self, scenario: str, indices: list[int], batch: int) -> list[Record]: ...
+
+
+class Execution(NamedTuple):
+    """Where and how a job runs, none of which changes its results."""
+
+    out: str | os.PathLike[str] | None
+    workers: int | None
+    batch: int | None
+    scheduler: Any
+    progress: bool | None
+
+
+def bounded(name: str, value: Any, least: int, most: int) -> int:
+    if whole_number(name, value, least) > most:
+        raise ModelError(f"{name} is {value:,}, and the limit is {most:,}.")
+    return int(value)
+
+
+def checked_replicates(value: Any) -> int:
+    return bounded("replicates", value, 1, _MOST_REPLICATES)
+
+
+def stream(seed: int, *labels: str | int) -> np.random.Generator:
+    """Random numbers that depend on the study's seed and these labels alone."""
+    digest = hashlib.sha256(repr((seed, *labels)).encode()).digest()
+    return np.random.default_rng(int.from_bytes(digest, "little"))
+
+
+class _Pool(NamedTuple):
+    submit: Callable[..., Future[list[Record]]]
+    threads: Callable[[], int]
+
+
+def _run(job: Job, scenario: str, indices: list[int], batch: int) -> list[Record]:
+    return job.run(scenario, indices, batch)
+
+
+def _itself(job: Job) -> Job:
+    return job
+
+
+@contextlib.contextmanager
+def _on_threads(job: Job, workers: int) -> Iterator[_Pool]:
+    executor = ThreadPoolExecutor(workers)
+    try:
+        yield _Pool(lambda *task: executor.submit(job.run, *task), lambda: workers)
+    finally:
+        executor.shutdown(cancel_futures=True)
+
+
+@contextlib.contextmanager
+def _on_dask(job: Job, scheduler: Any) -> Iterator[_Pool]:
+    distributed = require("distributed", "dask")
+    with contextlib.ExitStack() as stack:
+        client = scheduler
+        if isinstance(scheduler, str):
+            try:
+                client = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise JfrailError(f"No Dask scheduler answers at {scheduler}: {error}") from error
+        elif not isinstance(scheduler, distributed.Client):
+            raise ModelError("scheduler must be a Dask Client, or a scheduler's address as text.")
+        # Unlike scattered data, the result of a task outlives the worker that held it.
+        shared = client.submit(_itself, job, pure=False)
+        executor = client.get_executor(pure=False)
+        stack.callback(executor.shutdown, wait=False)
+        try:
+            yield _Pool(
+                lambda *task: executor.submit(_run, shared, *task),
+                lambda: sum(client.nthreads().values()),
+            )
+        except distributed.KilledWorker as error:
+            raise JfrailError(
+                "One task killed several Dask workers in turn, most likely for want of memory. "
+                "Give them more, or lower batch, and run the study again."
+            ) from error
+
+
+def _tasks(done: dict[str, bytearray], batch: int) -> Iterator[tuple[str, list[int], int]]:
+    for scenario, flags in done.items():
+        lacking = (index for index, is_done in enumerate(flags) if not is_done)
+        while indices := list(itertools.islice(lacking, batch)):
+            yield scenario, indices, batch
+
+
+def _drain(pool: _Pool, tasks: Iterator[Any]) -> Iterator[list[Record]]:
+    """Keep few tasks in flight, so that memory does not grow with the study."""
+    pending: set[Future[list[Record]]] = set()
+    while True:
+        room = max(0, 3 * max(1, pool.threads()) - len(pending))
+        pending |= {pool.submit(*task) for task in itertools.islice(tasks, room)}
+        if not pending:
+            return
+        finished, pending = wait(pending, timeout=1, return_when=FIRST_COMPLETED)
+        for future in finished:
+            yield future.result()
+
+
+def records_of(job: Job, how: Execution) -> Iterator[Record]:
+    """Finish the job, and then yield all its replicates."""
+    from tqdm import tqdm
+
+    if how.scheduler is not None and how.workers is not None:
+        raise ModelError("workers counts local threads; with a scheduler, leave it out.")
+    workers = bounded("workers", cores() if how.workers is None else how.workers, 1, _MOST_WORKERS)
+    usual = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
+    batch = bounded("batch", usual if how.batch is None else how.batch, 1, _MOST_IN_A_BATCH)
+    shown = bool(sys.stderr and sys.stderr.isatty()) if how.progress is None else how.progress
+    names = list(job.scenarios)
+    with contextlib.ExitStack() as stack:
+        path = stack.enter_context(tempfile.TemporaryDirectory()) if how.out is None else how.out
+        folder = stack.enter_context(Folder(path, job.description))
+        done = {name: bytearray(job.replicates) for name in names}
+        for record in folder.read(names, job.replicates):
+            done[record["scenario"]][record["replicate"]] = True
+        total, count = len(names) * job.replicates, sum(map(sum, done.values()))
+        if count < total:
+            is_local = how.scheduler is None
+            with (
+                _on_threads(job, workers) if is_local else _on_dask(job, how.scheduler) as pool,
+                tqdm(desc="replicates", total=total, initial=count, disable=not shown) as bar,
+            ):
+                for records in _drain(pool, _tasks(done, batch)):
+                    folder.append(records)
+                    bar.update(len(records))
+        yield from folder.read(names, job.replicates)
