@@ -1,7 +1,56 @@
-"""Saving a fit, and handing it to ArviZ."""
+"""Saving a fit, loading it, and handing it to ArviZ."""
 
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jfrail.baseline import Baseline
+from jfrail.files import check_output
 from jfrail.fitted.base import HoldsPosterior
+from jfrail.frailty import Frailty
+
+if TYPE_CHECKING:
+    from jfrail.fitted import Fit
 
 
 class StorageMethods(HoldsPosterior):
-    pass
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write one NetCDF file that `jf.load` and ArviZ can open.
+
+        The file holds the data, with every column of the fitted rows: share it as you would them.
+        """
+        from jfrail.storage import fits
+
+        fits.save(self._posterior, check_output(path, overwrite))
+
+    def to_arviz(self, log_likelihood: bool = True) -> Any:
+        """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
+
+        `log_likelihood` adds that group, with a value for each draw and cluster and the frailty
+        integrated out. It takes 8 bytes for each, so leave it out with very many clusters.
+        """
+        from jfrail.storage.groups import to_arviz
+
+        return to_arviz(self._posterior, log_likelihood)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    frailty: Frailty | None = None,
+    baseline: Baseline | None = None,
+    priors: Mapping[str, Any] | None = None,
+) -> "Fit":
+    """Open a fit that `Fit.save` wrote, and repeat its warnings. Nothing in the file is run.
+
+    A family of your own, or a prior that cannot be written as text, is not in the file. The draws
+    and the summary open without it; for the rest, pass the same one again.
+    """
+    from jfrail.fitted import Fit
+    from jfrail.storage import fits
+
+    given = {"frailty": frailty, "baseline": baseline}
+    fit = Fit(fits.load(Path(path).expanduser(), given, priors))
+    fit._warn()
+    return fit

@@ -1,0 +1,1 @@
+"""A fit as one NetCDF file of plain data, and back."""

@@ -1,0 +1,150 @@
+"""A posterior into a file's contents, and back without compiling or estimating anything again."""
+
+import importlib.metadata
+import json
+import platform
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jfrail import __version__
+from jfrail.assembly.posterior import Posterior
+from jfrail.assembly.setup import Setup
+from jfrail.design import Design, build_design
+from jfrail.errors import DataError, JfrailError, warn
+from jfrail.parts import Scales
+from jfrail.sampling.options import Options
+from jfrail.storage import checksum, families, netcdf
+from jfrail.storage.groups import STATISTICS, groups_of
+from jfrail.storage.priors import prior_records, restore_priors
+from jfrail.storage.table import TableWriter, read_frame
+
+_LIBRARIES = ("jax", "jaxlib", "blackjax", "numpyro", "optax", "numpy", "pandas", "formulaic")
+
+
+def _versions() -> dict[str, str]:
+    versions = {"jfrail": __version__, "python": platform.python_version()}
+    return versions | {name: importlib.metadata.version(name) for name in _LIBRARIES}
+
+
+def _design(model: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Design | None:
+    """None unless the formula and the table come to the arrays that were fitted."""
+    table = read_frame(json.loads(arrays["table"].tobytes()), arrays)
+    design = build_design(model["formula"], table)
+    return design if checksum.agrees(design, model["checksum"]) else None
+
+
+def _table_arrays(design: Design, model: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    writer = TableWriter()
+    text = json.dumps(writer.table(design.table))
+    arrays = writer.arrays | {"table": np.frombuffer(text.encode(), np.uint8)}
+    if writer.unknown:
+        held = f"The data hold objects of class {', '.join(sorted(writer.unknown))}"
+        if _design(model, arrays) is None:
+            raise DataError(
+                f"{held}, which a file cannot hold, and the model depends on them. Turn them "
+                "into text or numbers and fit again."
+            )
+        warn(f"{held}, which are stored as their text.")
+    return arrays
+
+
+def save(posterior: Posterior, path: Path) -> None:
+    setup, report = posterior.setup, dict(posterior.report)
+    model = {
+        "formula": setup.design.formula,
+        "parts": families.family_records(posterior),
+        "priors": prior_records(setup),
+        "notes": setup.design.notes,
+        "checksum": checksum.checksum(setup.design),
+    }
+    records = {
+        # A fit that is saved again still names the libraries that sampled it.
+        "versions": report.pop("versions", None) or _versions(),
+        "model": model,
+        "run": {
+            "options": posterior.options.settings(),
+            "report": report,
+            "working": list(posterior.working),
+        },
+    }
+    arrays = {
+        **_table_arrays(setup.design, model),
+        **{f"working/{name}": values for name, values in posterior.working.items()},
+        "scales": np.array(setup.scales, float),
+        "centre": setup.centre,
+        "spread": setup.spread,
+    }
+    netcdf.write(path, netcdf.Contents(records, groups_of(posterior), arrays))
+
+
+def _setup(
+    contents: netcdf.Contents, given: Mapping[str, Any], priors: Any, lacking: list[str]
+) -> Setup:
+    model, arrays = contents.records["model"], contents.arrays
+    if (design := _design(model, arrays)) is None:
+        raise DataError(
+            "The stored formula and data no longer give the numbers that were fitted. Open the "
+            f"file with jfrail {contents.records['versions']['jfrail']}, which wrote it, or read "
+            "its draws with ArviZ."
+        )
+    frailty, baseline, link = (
+        families.restore_family(role, model["parts"][role], given.get(role), lacking)
+        for role in ("frailty", "baseline", "link")
+    )
+    restored = restore_priors(model["priors"], priors, lacking)
+    notes = [*model["notes"], *(f"This fit lacks {remedy}" for remedy in lacking)]
+    return Setup(
+        replace(design, notes=tuple(notes)),
+        frailty,
+        families.bound(baseline, design),
+        link,
+        restored,
+        Scales(*map(np.asarray, arrays["scales"])),
+        arrays["centre"],
+        arrays["spread"],
+    )
+
+
+def _posterior(contents: netcdf.Contents, setup: Setup) -> Posterior:
+    run, ours = contents.records["run"], {theirs: name for name, theirs in STATISTICS.items()}
+    draws, statistics = (
+        {name: values for name, (_, values) in contents.groups[group].variables.items()}
+        for group in ("posterior", "sample_stats")
+    )
+    posterior = Posterior(
+        setup,
+        Options(**run["options"]),
+        {name: contents.arrays[f"working/{name}"] for name in run["working"]},
+        {ours.get(name, name): values for name, values in statistics.items()},
+        run["report"] | {"versions": contents.records["versions"]},
+    )
+    # The user's draws are the stored ones to the last digit, whatever this machine's exp gives.
+    vars(posterior)["draws"] = {
+        name: draws[name] if values.size else values for name, values in posterior.draws.items()
+    }
+    return posterior
+
+
+def load(path: Path, given: Mapping[str, Any], priors: Any) -> Posterior:
+    """`given` holds the frailty and the baseline that the user passed, or None for each."""
+    lacking: list[str] = []
+    try:
+        contents = netcdf.read(path)
+        posterior = _posterior(contents, _setup(contents, given, priors, lacking))
+    except (JfrailError, PermissionError, MemoryError):
+        raise
+    except Exception as error:  # HDF5, zip, JSON and pandas each have errors of their own.
+        raise DataError(
+            f"{path} is cut short or damaged ({error}). Copy it again from its source, or fit "
+            "again."
+        ) from error
+    parts = contents.records["model"]["parts"]
+    if all("settings" in parts[role] or part is not None for role, part in given.items()):
+        families.check_given_families(posterior, parts)
+    for remedy in lacking:
+        warn(f"This fit lacks {remedy}")
+    return posterior

@@ -1,0 +1,92 @@
+"""Draws as ArviZ lays them out: groups of variables with named, labelled dimensions."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jfrail import __version__
+from jfrail.assembly.posterior import Posterior
+from jfrail.errors import require
+
+STATISTICS = {
+    "divergent": "diverging",
+    "logdensity": "lp",
+    "acceptance": "acceptance_rate",
+    "gradients": "n_steps",
+}
+"""ArviZ's names for the sampler's statistics."""
+LIBRARY = {"inference_library": "jfrail", "inference_library_version": __version__}
+
+_DRAWS = ("chain", "draw")
+
+
+class Group(NamedTuple):
+    variables: dict[str, tuple[tuple[str, ...], np.ndarray]]
+    coordinates: dict[str, np.ndarray]
+
+
+def _group(variables: dict[str, tuple[tuple[str, ...], np.ndarray]], **labels: Any) -> Group:
+    sizes = {
+        axis: size
+        for axes, values in variables.values()
+        for axis, size in zip(axes, values.shape, strict=True)
+    }
+    return Group(
+        variables,
+        {axis: np.asarray(labels.get(axis, np.arange(size))) for axis, size in sizes.items()},
+    )
+
+
+def _plain(labels: pd.Index) -> np.ndarray:
+    """Numbers as they are, and anything else as text that NetCDF can hold."""
+    if (values := np.asarray(labels)).dtype.kind in "iuf":
+        return values
+    texts = (str(label).encode(errors="backslashreplace").decode() for label in labels)
+    return np.array([text.replace("\0", r"\0") for text in texts], object)
+
+
+def groups_of(posterior: Posterior) -> dict[str, Group]:
+    design, variables = posterior.setup.design, {}
+    for name, values in posterior.draws.items():
+        axes: tuple[str, ...] = _DRAWS
+        if name.startswith("baseline.") and design.strata is not None:
+            axes += ("stratum",)
+        if values.ndim > len(axes):
+            axes += ("coefficient" if name == "coef" else f"{name}_index",)
+        # NetCDF reads a dimension of length 0 as an unlimited one.
+        if values.size:
+            variables[name] = (axes, values)
+    labels = {"coefficient": _plain(pd.Index(design.coef_names))}
+    if design.strata is not None:
+        labels["stratum"] = _plain(design.strata)
+    statistics = {STATISTICS.get(k, k): (_DRAWS, v) for k, v in posterior.statistics.items()}
+    return {"posterior": _group(variables, **labels), "sample_stats": _group(dict(statistics))}
+
+
+def _log_likelihood(posterior: Posterior) -> Group:
+    from jfrail.posterior.comparison.units import Clusters
+
+    clusters, shape = Clusters(posterior.setup), posterior.working["coef"].shape[:2]
+    values = np.empty((shape[0] * shape[1], len(clusters.labels)))
+    for chunk in clusters.chunks(len(values)):
+        values[:, chunk] = clusters.log_likelihood(chunk, posterior.pooled).T
+    variable = ((*_DRAWS, "cluster"), values.reshape(*shape, -1))
+    return _group({"outcome": variable}, cluster=_plain(clusters.labels))
+
+
+def to_arviz(posterior: Posterior, log_likelihood: bool) -> Any:
+    arviz = require("arviz", "arviz")
+    import xarray
+
+    groups = groups_of(posterior)
+    if log_likelihood:
+        groups["log_likelihood"] = _log_likelihood(posterior)
+    datasets = {
+        # Copied, so that work in place on the result leaves the fit alone.
+        name: xarray.Dataset(*group, attrs=LIBRARY).copy(deep=name != "log_likelihood")
+        for name, group in groups.items()
+    }
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**datasets)
+    return xarray.DataTree.from_dict(datasets)

@@ -1,0 +1,109 @@
+"""A model's priors as JSON data, and back."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jfrail.assembly import change_points
+from jfrail.assembly.setup import Setup
+from jfrail.baseline import ChangePoint
+from jfrail.errors import ModelError
+from jfrail.parameters import priors
+from jfrail.parameters.rules import Interval
+
+Record = dict[str, Any]
+
+_PROBES = (-2.0, -0.5, 0.3, 1.5)
+
+
+def _traits(name: str, prior: Any) -> Record:
+    """Enough of any continuous distribution to know it again."""
+    distribution = priors.as_distribution(prior)
+    (lower, upper), shape = priors.bounds_of(name, prior), priors.shape_of(prior)
+    with jax.enable_x64(True):
+        points = [Interval(lower, upper).forward(jax.numpy.full(shape, z))[0] for z in _PROBES]
+        densities = [float(distribution.log_prob(point).sum()) for point in points]
+    return {
+        "class": type(distribution).__name__,
+        "lower": lower.tolist(),
+        "upper": upper.tolist(),
+        "shape": list(shape),
+        "log_densities": densities,
+    }
+
+
+def _readable_text(name: str, prior: Any) -> str | None:
+    try:
+        text = priors.as_text(prior)
+        return text if text and priors.normalise(name, text) else None
+    except ModelError:
+        return None
+
+
+def _record(setup: Setup, name: str, prior: Any) -> Any:
+    if isinstance(prior, np.ndarray):
+        return prior.tolist()
+    if text := _readable_text(name, prior):
+        return text
+    if name == change_points.COUNT and isinstance(setup.baseline, ChangePoint):
+        # One past the cap, which tells whether the cap cuts anything off.
+        weights = change_points.log_count_weights(setup.given, setup.baseline.max_count + 1)
+        return {"log_weights": weights.tolist()}
+    return _traits(name, prior)
+
+
+def prior_records(setup: Setup) -> Record:
+    """Numbers for fixed values, text for distributions on our list, and else a description."""
+    return {name: _record(setup, name, prior) for name, prior in setup.given.items()}
+
+
+def _described(name: str, record: Record, given: Any, lacking: list[str]) -> Any:
+    from jfrail.storage.stand_ins import CountTable, MissingPrior
+
+    if "log_weights" in record:
+        return CountTable(record["log_weights"])
+    if given is None:
+        lacking.append(
+            f"the prior on {name} ({record['class']}), which a file cannot hold. Pass it again "
+            f"in Python: jf.load(path, priors={{{name!r}: ...}})."
+        )
+        return MissingPrior(lacking[-1], record["lower"], record["upper"], tuple(record["shape"]))
+    found = {} if isinstance(given, np.ndarray) else _traits(name, given)
+    # The distribution may have been made in float32 then and in float64 now.
+    if found.get("shape") != record["shape"] or not all(
+        np.allclose(found[key], record[key], rtol=1e-5, equal_nan=True)
+        for key in ("lower", "upper", "log_densities")
+    ):
+        raise _differs(name, record["class"])
+    return given
+
+
+def _differs(name: str, fitted: Any) -> ModelError:
+    return ModelError(
+        f"The prior given for {name} is not the one that was fitted ({fitted}). Pass the same "
+        "one; to try another, fit again."
+    )
+
+
+def restore_priors(records: Record, given: Mapping[str, Any] | None, lacking: list[str]) -> Record:
+    """`given` may be the whole dict that the model was made with. Stand-ins go in `lacking`."""
+    if given is not None and not isinstance(given, Mapping):
+        raise ModelError("priors must be a dict from parameter names to distributions or numbers.")
+    again = {
+        name: priors.normalise(name, prior)
+        for name, prior in (given or {}).items()
+        if not isinstance(prior, priors.DefaultPrior)
+    }
+    for name in again.keys() - records.keys():
+        raise _differs(name, "the default")
+    restored = {}
+    for name, record in records.items():
+        if isinstance(record, dict):
+            restored[name] = _described(name, record, again.get(name), lacking)
+            continue
+        restored[name] = priors.normalise(name, record)
+        if name in again and priors.as_text(again[name]) != priors.as_text(restored[name]):
+            raise _differs(name, record)
+    return restored

@@ -1,0 +1,54 @@
+"""Fits to store, made without sampling, and the comparison of a fit with its copy."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import jfrail as jf
+from jfrail.assembly.evaluate import to_working
+from jfrail.assembly.posterior import Posterior
+from jfrail.fitted import Fit
+from jfrail.sampling.options import Options
+
+KIDNEY = "Surv(time, status) ~ age + female + cluster(id)"
+WEIBULL = {"coef": [0.005, -1.8], "baseline.rate": 0.01, "baseline.shape": 1.2}
+GAMMA = WEIBULL | {"frailty.variance": 0.5}
+REPORT = {
+    "sampler": "hmc",
+    "step_size": 0.7,
+    "warmup": 150,
+    "gradient_evaluations": 1234,
+    "compile_seconds": 1.5,
+    "sample_seconds": 0.1,
+    "acceptance": {"gradient": 0.9},
+}
+
+
+def made_fit(params, formula=KIDNEY, data="kidney", fixed=(), **parts):
+    """Two chains of 20 draws scattered about `params`, one of them divergent."""
+    with warnings.catch_warnings(action="ignore"):
+        setup = jf.Model(formula, data, **parts)._setup
+    rng, shape, working = np.random.default_rng(0), (2, 20), {}
+    for name, value in to_working(setup, params).items():
+        spread = 0.0 if name in (*fixed, "baseline.count", "baseline.locations") else 0.03
+        noise = np.exp(spread * rng.normal(size=shape + value.shape))
+        working[name] = (value * noise).astype(value.dtype)
+    statistics = {
+        "logdensity": rng.normal(size=shape),
+        "divergent": np.arange(40).reshape(shape) == 7,
+    }
+    return Fit(Posterior(setup, Options(*shape, seed=5), working, statistics, REPORT))
+
+
+def copy_of(fit, folder, **again):
+    fit.save(folder / "fit.nc", overwrite=True)
+    return jf.load(folder / "fit.nc", **again)
+
+
+def assert_same_draws(copy, fit):
+    assert list(copy.draws) == list(fit.draws)
+    for name, values in fit.draws.items():
+        np.testing.assert_array_equal(copy.draws[name], values, strict=True)
+    pd.testing.assert_frame_equal(copy.summary(), fit.summary(), check_exact=True)
+    pd.testing.assert_frame_equal(copy.diagnostics.geweke, fit.diagnostics.geweke)
