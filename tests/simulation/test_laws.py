@@ -71,6 +71,7 @@ def test_a_frailty_of_exactly_zero_never_fails():
             {"slope": 0.4, "level": 1.0, "decay": 2.0},
             lambda t: 0.2 * t**2 + np.log1p(2 * t) / 2,
         ),
+        ("changepoint", {"hazard": [1.0, 0.2], "locations": [1.0]}, lambda t: min(t, 0.8 + t / 5)),
         (jf.baseline.Piecewise([1.0]), {"hazard": [1.0, 0.2]}, lambda t: min(t, 0.8 + 0.2 * t)),
     ],
 )
@@ -181,3 +182,23 @@ def test_censoring_by_distribution_and_by_rate():
     assert abs((table.status == 0).mean() - 0.4) < 4 * np.sqrt(0.24 / N + 0.24 / 25_000)
     with pytest.raises(jf.ModelError, match="out of reach"):
         jf.simulate(GAMMA, clusters=N, censoring=0.5, censoring_rate=0.4)
+
+
+def test_dynamic_frailty():
+    """W is φ₁ up to time 1 and φ₁φ₂ after it, for independent gamma innovations."""
+    frailty, later = jf.frailty.Dynamic([1.0]), weibull(2) - weibull(1)
+
+    def survival_given(w):
+        return stats.gamma.pdf(w, 1.25, scale=0.8) * np.exp(-w * weibull(1)) * gamma(w * later)
+
+    first, _ = pairs(jf.simulate(GAMMA, clusters=N, frailty=frailty))
+    assert_share(first > 0.7, gamma(weibull(0.7)))
+    assert_share(first > 2, integrate.quad(survival_given, 0, 40)[0])
+    table = jf.simulate(
+        GAMMA, clusters=N, size=1, frailty=frailty, outcome="recurrent", censoring=2
+    )
+    early, late = (
+        table.status.groupby([table.stop > 1, table.id]).sum().unstack(fill_value=0).values
+    )
+    assert_mean(early * late, 1.8 * weibull(1) * later)
+    assert_mean(late * (late - 1), (1.8 * later) ** 2)

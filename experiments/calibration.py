@@ -1,0 +1,146 @@
+"""Simulation-based calibration of every family, link and kind of observation.
+
+    python experiments/calibration.py [--cases gamma entry] [--replicates 200] [--out FOLDER]
+
+With --out, a run that was stopped goes on from where it was. The exit status is 1 if a replicate
+failed, or if any quantity of any case is not uniform at the 1% level after Holm's adjustment
+over all of them.
+"""
+
+import argparse
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import jfrail as jf
+from jfrail.study.calibration import LEVEL
+from jfrail.study.uniformity import holm
+
+END = 3.0
+RATE, SHAPE, VARIANCE = "LogNormal(-0.3, 0.4)", "LogNormal(0.1, 0.25)", "Gamma(4, 6)"
+WALK = {"first": RATE, "step": "LogNormal(0, 0.5)"}
+LOG_T = {"sigma": "Gamma(8, 12)", "df": "Gamma(8, 1)"}
+FRAILTY_PRIORS: dict[str, dict[str, Any]] = {
+    "none": {},
+    "gamma": {"variance": VARIANCE},
+    "inverse_gaussian": {"variance": VARIANCE},
+    "positive_stable": {"alpha": "Beta(8, 3)"},
+    "pvf": {"variance": VARIANCE, "power": "Uniform(-1, 0.7)"},
+    "compound_poisson": {"rho": "LogNormal(1, 0.4)", "shape": "LogNormal(0.5, 0.4)"},
+    "compound_negative_binomial": {"p": "Beta(4, 12)", "shape": "LogNormal(0.5, 0.4)"},
+    "lognormal": {"sigma": "Gamma(8, 10)"},
+    "log_t": LOG_T,
+    "log_skew_t": LOG_T | {"skew": "Normal(0, 0.7)"},
+    "dynamic": {"variance": "Gamma(6, 15)"},
+}
+BASELINE_PRIORS: dict[str, dict[str, Any]] = {
+    "exponential": {"rate": RATE},
+    "weibull": {"rate": RATE, "shape": SHAPE},
+    "gompertz": {"rate": RATE, "growth": "Normal(0, 0.4)"},
+    "loglogistic": {"scale": "LogNormal(0, 0.4)", "shape": "LogNormal(0.5, 0.25)"},
+    "lognormal": {"mu": "Normal(0, 0.4)", "sigma": SHAPE},
+    "generalized_exponential": {"rate": RATE, "shape": SHAPE},
+    "idb": {"slope": "LogNormal(-1.2, 0.4)", "level": RATE, "decay": "LogNormal(0, 0.5)"},
+    "piecewise": WALK,
+    "spline": WALK | {"first": "LogNormal(-1.5, 0.4)"},
+    "changepoint": WALK | {"count": "Poisson(2)"},
+}
+# Every family is run, so one that is added without priors here is an error, not a gap.
+CASES: dict[str, dict[str, Any]] = {
+    **{name: {"frailty": name} for name in jf.frailty.FAMILIES},
+    **{f"{name}_baseline": {"baseline": name} for name in jf.baseline.FAMILIES},
+    "piecewise_baseline": {"baseline": jf.baseline.Piecewise([0.5, 1.5])},
+    "spline_baseline": {"baseline": jf.baseline.Spline([1.0], (0, END))},
+    "changepoint_baseline": {"baseline": jf.baseline.ChangePoint(5)},
+    "continuous_changepoint": {"baseline": jf.baseline.ChangePoint(5, None, "even")},
+    "box_cox": {"link": jf.BoxCox(0.5), "clusters": 16, "coef": "Normal(0, 0.3)"},
+    "additive": {"link": "additive", "clusters": 16, "coef": "Normal(0, 0.2)"},
+    "entry": {"baseline": "weibull", "entry": "Uniform(0, 1.5)"},
+    "interval": {"baseline": "weibull", "outcome": "interval", "clusters": 8, "size": 3},
+    "counts": {"outcome": "counts", "clusters": 16},
+    "dynamic": {"frailty": jf.frailty.Dynamic([0.4, 1.0]), "clusters": 16, "size": 4},
+}
+del CASES["exponential_baseline"]  # The same as "gamma".
+
+
+def model_of(
+    frailty: Any = "gamma",
+    baseline: Any = "exponential",
+    link: Any = "log",
+    coef: str = "Normal(0, 0.5)",
+    clusters: int = 32,
+    size: int = 2,
+    entry: str | None = None,
+    outcome: str = "single",
+) -> jf.Model:
+    """Only the rows of these data matter: calibration replaces their outcomes."""
+    data = jf.simulate(
+        {"coef": [0.0], "baseline.rate": 0.7},
+        clusters=clusters,
+        size=size,
+        covariates={"x": [0, 1]},
+        frailty="none",
+        baseline="exponential",
+        entry=entry,
+        outcome=outcome,
+        censoring=END,
+    )
+    priors = {"coef": coef}
+    for role, part, known in (
+        ("frailty", frailty, FRAILTY_PRIORS),
+        ("baseline", baseline, BASELINE_PRIORS),
+    ):
+        priors |= {f"{role}.{k}": v for k, v in known[getattr(part, "name", part)].items()}
+    formula = data.attrs["formula"]
+    return jf.Model(formula, data, frailty=frailty, baseline=baseline, link=link, priors=priors)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES), metavar="CASE")
+    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--out", type=Path)
+    parser.add_argument("--workers", type=int)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", jf.ConvergenceWarning)  # The table counts them.
+
+    tests, rows = {}, {}
+    for name in options.cases:
+        began = time.perf_counter()
+        result = jf.calibrate(
+            model_of(**CASES[name]),
+            options.replicates,
+            # Cases that shared their random numbers would share their accidents too.
+            options.seed * len(CASES) + list(CASES).index(name),
+            censoring=END,
+            out=options.out and options.out / name,
+            workers=options.workers,
+        )
+        tests[name], status = result.summary(), result.fits["status"]
+        rows[name] = {
+            "quantities": len(tests[name]),
+            "failed": (status == "failed").sum(),
+            "not_converged": (status == "not_converged").sum(),
+            "seconds": round(time.perf_counter() - began),
+            "worst": tests[name]["p_value"].idxmin(),
+            "p_value": tests[name]["p_value"].min(),
+        }
+        print(f"{name} ({rows[name]['seconds']} s). {result}\n", file=sys.stderr, flush=True)
+
+    p_values = pd.concat(tests)["p_value"]
+    table = pd.DataFrame.from_dict(rows, "index")
+    adjusted = pd.Series(holm(p_values.to_numpy()), p_values.index)
+    table["p_adjusted"] = adjusted.groupby(level=0).min()
+    print(table.to_string(float_format="{:.3g}".format))
+    passed = adjusted.min() >= LEVEL and not table["failed"].any()
+    print(f"\n{len(p_values)} quantities: {'calibrated' if passed else 'NOT calibrated'}")
+    return 0 if passed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
