@@ -15,6 +15,8 @@ from jfrail.assembly.user_params import free_columns, shown_parameters, to_user
 from jfrail.compiling import Program, program
 from jfrail.errors import ConvergenceWarning, ModelError, warn
 from jfrail.parts import Support
+from jfrail.posterior.diagnostics import out_of_range_text
+from jfrail.posterior.summary import out_of_range
 from jfrail.posterior.text import model_text, table_text, warnings_text
 from jfrail.sampling.mode import Modes, dispersed, find_modes
 from jfrail.sampling.run import STARTS
@@ -119,8 +121,13 @@ def optimise(setup: Setup, with_prior: bool) -> Optimum:
     params = to_user(setup, working)
     table = _table(setup, params, slopes, curvatures)
     gain = np.sum((modes.gradient @ axes) ** 2 / np.maximum(curvatures, _LEAST_CURVATURE)) / 2
-    problems = _problems(table, gain)
+    lost = out_of_range(setup, free_columns(setup, params))
+    problems = _problems(table.drop(lost), gain)
     for problem in problems:
         warn(problem, ConvergenceWarning)
+    if lost:
+        table.loc[lost] = np.nan
+        problems.append(out_of_range_text(lost))
+        warn(problems[-1])
     heading = f"{'Posterior mode' if with_prior else 'Maximum likelihood'}: {model_text(setup)}"
     return Optimum(params, float(log_likelihood), tuple(problems), _table=table, _heading=heading)

@@ -14,6 +14,7 @@ from jfrail.sampling import mixing
 
 _MOST_R_HAT = 1.01
 _LEAST_ESS = 400
+_MOST_ROUNDING = 0.02
 # Chains whose means lie this many of their own standard deviations apart hardly overlap.
 _MOST_SEPARATION = 3.0
 
@@ -34,6 +35,8 @@ class Diagnostics(Mapping[str, Any]):
     """The search for the mode, warm-up and sampling."""
     acceptance: dict[str, float]
     """The rate for each kind of move."""
+    rounding_error: float | None
+    """With precision="float32", the measured spread of its error in the log density."""
     geweke: pd.DataFrame
     """A z score for each parameter and chain: its first tenth against its last half."""
     warnings: tuple[str, ...]
@@ -95,16 +98,26 @@ def convergence_problems(posterior: Posterior, table: pd.DataFrame) -> list[str]
     return problems
 
 
+def out_of_range_text(labels: list[str]) -> str:
+    return (
+        f"{_some(pd.Index(labels))} describes the hazard at covariates 0, which is too far from "
+        "the data to hold in a floating-point number, and is left blank. Coefficients and "
+        "predictions are unaffected. To see it, subtract a typical value from any covariate "
+        "that is far from 0."
+    )
+
+
 def cautions(posterior: Posterior) -> list[str]:
     """What is amiss with a fit, apart from its convergence."""
     found = cap_warnings(posterior) if posterior.setup.has_change_points else []
-    if lost := out_of_range(posterior):
+    if not (error := posterior.report.get("rounding_error", 0.0)) <= _MOST_ROUNDING:
         found.append(
-            f"{_some(pd.Index(lost))} describes the hazard at covariates 0, which is too far from "
-            "the data to hold in a floating-point number, and is left blank. Coefficients and "
-            "predictions are unaffected. To see it, subtract a typical value from any covariate "
-            "that is far from 0."
+            f"These data are too large or too finely timed for float32: rounding moves the log "
+            f"density by about {error:.2g}, enough to distort the posterior. Use "
+            "precision='float64'."
         )
+    if lost := out_of_range(posterior.setup, reported(posterior)):
+        found.append(out_of_range_text(lost))
     return found
 
 
@@ -121,6 +134,7 @@ def diagnose(posterior: Posterior, warnings: list[str]) -> Diagnostics:
         compile_seconds=report["compile_seconds"],
         sample_seconds=report["sample_seconds"],
         acceptance=report["acceptance"],
+        rounding_error=report.get("rounding_error"),
         geweke=pd.DataFrame(scores, index=list(columns)).rename_axis(columns="chain"),
         warnings=tuple(warnings),
     )

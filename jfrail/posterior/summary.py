@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jfrail.assembly.posterior import Posterior
+from jfrail.assembly.setup import Setup
 from jfrail.assembly.user_params import free_columns
 from jfrail.posterior.change_points import steady_columns
 from jfrail.posterior.intervals import hpd
@@ -22,14 +23,13 @@ def reported(posterior: Posterior) -> dict[str, np.ndarray]:
     return coef | steady_columns(posterior) | frailty
 
 
-def out_of_range(posterior: Posterior) -> list[str]:
+def out_of_range(setup: Setup, columns: dict[str, np.ndarray]) -> list[str]:
     """Baseline parameters that overflow or underflow at covariates 0."""
-    columns = reported(posterior)
     return [
         label
         for label, values in columns.items()
         if label.startswith("baseline.")
-        and (declared := posterior.setup.space.declared(label.partition("[")[0]))
+        and (declared := setup.space.declared(label.partition("[")[0]))
         and declared.multiplier
         and not np.all((values > 1e-300) & (values < 1e300))
     ]
@@ -60,8 +60,9 @@ def summarise(columns: dict[str, np.ndarray]) -> pd.DataFrame:
 
 
 def summary(posterior: Posterior) -> pd.DataFrame:
-    table = summarise(reported(posterior))
-    table.loc[out_of_range(posterior)] = np.nan
+    columns = reported(posterior)
+    table = summarise(columns)
+    table.loc[out_of_range(posterior.setup, columns)] = np.nan
     return table
 
 

@@ -13,6 +13,8 @@ from jfrail.sampling.target import Hidden, Target, Whitening
 CAPACITY = 250
 """The most iterations in one call. Draws do not depend on how calls divide them."""
 MOST_LEAPFROGS = 128
+JITTER = 0.4
+"""Path lengths vary by this share on either side of their mean."""
 _MOST_DOUBLINGS = 10
 
 
@@ -68,7 +70,7 @@ def _gradient_step(
     state = hmc.HMCState(jnp.zeros_like(position), value, gradient @ factor)
     step_size = jnp.exp(chain.step_size[0])
     if kernel == "hmc":
-        length = tuning.path_length * (0.6 + 0.8 * _jitter(iteration))
+        length = tuning.path_length * (1 + JITTER * (2 * _jitter(iteration) - 1))
         effort = jnp.clip(jnp.round(length / step_size), 1, MOST_LEAPFROGS).astype(int)
         step = hmc.build_kernel()
     else:
@@ -141,6 +143,10 @@ def advance(
     return chain, trace | {f"draws/{name}": value for name, value in records.items()}
 
 
+def chain_mesh(devices: int) -> jax.sharding.Mesh:
+    return jax.sharding.Mesh(np.array(jax.devices()[:devices]), ("chain",))
+
+
 def advance_all(
     target: Target,
     tuning: Tuning,
@@ -154,7 +160,7 @@ def advance_all(
     """Advance stacked chains under vmap, shared out over the first `devices` devices."""
     together = jax.vmap(functools.partial(advance, kernel=kernel), (None, None, 0, None, None))
     if devices > 1:
-        mesh = jax.sharding.Mesh(np.array(jax.devices()[:devices]), ("chain",))
+        mesh = chain_mesh(devices)
         shared, split = jax.sharding.PartitionSpec(), jax.sharding.PartitionSpec("chain")
         specs = (shared, shared, split, shared, shared)
         together = jax.shard_map(

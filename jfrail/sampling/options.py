@@ -35,6 +35,13 @@ class Options:
     def devices(self) -> int:
         return jax.device_count() if self.chain_method == "devices" else 1
 
+    @property
+    def in_lockstep(self) -> bool:
+        """Whether so many chains share each step that none should wait for a deep NUTS tree."""
+        return (
+            self.chain_method != "threads" and self.chains >= MANY_CHAINS and self.sampler != "nuts"
+        )
+
     def settings(self) -> dict[str, Any]:
         """The options that the draws depend on."""
         return {k: v for k, v in vars(self).items() if k not in ("progress", "threads")}

@@ -25,8 +25,7 @@ class Rung(NamedTuple):
 def ladder(options: Options, has_moves: bool) -> list[Rung]:
     """The first rung trusts the curvature at the mode. Each later one costs more."""
     quick = "nuts" if options.sampler == "nuts" else "hmc"
-    lockstep = options.chain_method != "threads" and options.chains >= MANY_CHAINS
-    sturdy = "hmc" if options.sampler == "hmc" or (lockstep and quick == "hmc") else "nuts"
+    sturdy = "hmc" if options.sampler == "hmc" or options.in_lockstep else "nuts"
     rungs = [
         Rung(quick, 0.8, (), 100),
         Rung(quick, 0.93, (150,), 100),
@@ -36,9 +35,11 @@ def ladder(options: Options, has_moves: bool) -> list[Rung]:
     if has_moves:
         # The mode is that of one arrangement of the hidden unknowns, and a poor guide.
         rungs[:2] = [Rung(quick, 0.9, (100, 150), 75)]
+    elif options.in_lockstep:
+        rungs[:3] = [Rung("hmc", 0.85, (60,), 100), Rung("hmc", 0.96, (150,), 150)]
     if options.warmup is not None:
         quarter = options.warmup // 4
-        windows = (quarter, 2 * quarter) if quarter >= 50 else ()
+        windows = (quarter, 2 * quarter) if quarter >= (8 if options.in_lockstep else 50) else ()
         settling = options.warmup - sum(windows)
         rungs = [Rung(quick, 0.9, windows, settling), Rung(sturdy, 0.97, windows, settling)]
     if options.target_accept is not None:

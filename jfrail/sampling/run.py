@@ -13,6 +13,7 @@ from jfrail.sampling.chain import Chain, Tuning, step_size_state
 from jfrail.sampling.checkpoint import Journal, Trace
 from jfrail.sampling.mode import Modes, dispersed, find_modes, laplace_covariance, whitening_of
 from jfrail.sampling.options import GROUPS, MANY_CHAINS, Options
+from jfrail.sampling.rounding import rounding_error
 from jfrail.sampling.runner import Runner
 from jfrail.sampling.target import Hidden, Target, Whitening
 
@@ -69,6 +70,13 @@ def first_chains(modes: Modes, options: Options, rng: np.random.Generator) -> tu
     return chains, Tuning(centres[0], whitening, plan.PATH_LENGTH, 0.8, True)
 
 
+def stand_in_chains(shapes: Shapes, options: Options) -> tuple[Chain, Tuning]:
+    """Of the right shapes, to compile for."""
+    size, slopes = shapes.position, np.eye(shapes.coordinates, shapes.position)
+    blank = Modes(np.zeros((1, size)), [0.0], np.eye(size), 0, shapes.hidden, slopes, 0)
+    return first_chains(blank, options, np.random.default_rng(0))
+
+
 def pooled_step(chains: Chain) -> tuple[Chain, float]:
     """Give every chain the middle one of their tuned steps."""
     step_size = float(np.exp(np.median(chains.step_size[1])))
@@ -89,17 +97,7 @@ def _search(runner: Runner, shapes: Shapes, kernel: str, rng: np.random.Generato
     options = runner.options
     search = Program(find_modes, options.float64)
     arguments = (runner.target, dispersed(rng, STARTS, shapes.position), *SEARCH_LIMITS)
-    size = shapes.position
-    blank = Modes(
-        np.zeros((1, size)),
-        [0.0],
-        np.eye(size),
-        0,
-        shapes.hidden,
-        np.eye(shapes.coordinates, size),
-        0,
-    )
-    chains, tuning = first_chains(blank, options, np.random.default_rng(0))
+    chains, tuning = stand_in_chains(shapes, options)
     began = time.perf_counter()
     with ThreadPoolExecutor(1) as pool:
         searching = pool.submit(search.prepare, *arguments)
@@ -118,7 +116,7 @@ def _search(runner: Runner, shapes: Shapes, kernel: str, rng: np.random.Generato
 
 def _climb_ladder(
     runner: Runner, rungs: list[plan.Rung], chains: Chain, tuning: Tuning, has_moves: bool
-) -> tuple[Trace, dict[str, Any]]:
+) -> tuple[Chain, Trace, dict[str, Any]]:
     for rung in rungs:
         is_last = rung is rungs[-1]
         tuning = tuning._replace(target_accept=rung.target_accept, adapting=True)
@@ -126,7 +124,10 @@ def _climb_ladder(
             chains, trace = runner.run("warming up", rung.kernel, tuning, chains, length)
             chains, _ = pooled_step(chains)
             tuning = tuning._replace(whitening=relearnt(tuning.whitening, trace))
-        chains, trace = runner.run("warming up", rung.kernel, tuning, chains, rung.settling)
+        if runner.options.in_lockstep and rung.windows and not has_moves:
+            chains, tuning = runner.tune_together(tuning, chains, rung.settling)
+        else:
+            chains, trace = runner.run("warming up", rung.kernel, tuning, chains, rung.settling)
         chains, step_size = pooled_step(chains)
         if not (is_last or rung.windows):
             if not plan.is_near_gaussian(trace, tuning.mode, tuning.whitening.inverse):
@@ -140,7 +141,7 @@ def _climb_ladder(
         if is_last or plan.mixed_well(trace, has_moves):
             break
         tuning = tuning._replace(whitening=relearnt(tuning.whitening, trace))
-    return trace, {"sampler": rung.kernel, "step_size": step_size, "warmup": warmup}
+    return chains, trace, {"sampler": rung.kernel, "step_size": step_size, "warmup": warmup}
 
 
 def finished(trace: Trace, report: dict[str, Any]) -> Run:
@@ -168,10 +169,12 @@ def sample(target: Target, shapes: Shapes, options: Options, journal: Journal | 
     with Runner(target, options, journal) as runner:
         modes = _search(runner, shapes, rungs[0].kernel, rng)
         chains, tuning = first_chains(modes, options, rng)
-        trace, report = _climb_ladder(runner, rungs, chains, tuning, target.has_moves)
+        chains, trace, report = _climb_ladder(runner, rungs, chains, tuning, target.has_moves)
     report |= {
         "gradient_evaluations": runner.gradient_evaluations,
         "compile_seconds": runner.compile_seconds,
         "sample_seconds": time.perf_counter() - began - runner.compile_seconds,
     }
+    if not options.float64:
+        report["rounding_error"] = rounding_error(target, chains, rng)
     return finished(trace, report)

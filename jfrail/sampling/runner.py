@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jfrail.compiling import Program, on_device
-from jfrail.sampling.chain import CAPACITY, Chain, Tuning, advance, advance_all
+from jfrail.sampling import chees
+from jfrail.sampling.chain import CAPACITY, Chain, Tuning, advance, advance_all, step_size_state
 from jfrail.sampling.checkpoint import Journal, Trace
 from jfrail.sampling.options import Options
 from jfrail.sampling.target import Target
@@ -71,6 +72,23 @@ class Runner:
         indices = range(self.options.chains)
         results = map(one, indices) if self.options.threads == 1 else self.pool.map(one, indices)
         return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+    def tune_together(self, tuning: Tuning, chains: Chain, length: int) -> tuple[Chain, Tuning]:
+        """Warm up by ChEES. A resumed run does this again, with the same result."""
+        devices = self.options.devices
+        program = Program(chees.tune, self.options.float64, length=length, devices=devices)
+        began = time.perf_counter()
+        program.prepare(self.target, tuning, chains)
+        self.compile_seconds += time.perf_counter() - began
+        positions, step_size, path_length, gradients = program(self.target, tuning, chains)
+        self.iterations += length
+        self.gradient_evaluations += int(gradients)
+        chains = chains._replace(
+            position=positions,
+            logdensity=np.full(len(positions), np.nan),
+            step_size=step_size_state(np.full(len(positions), float(step_size))),
+        )
+        return chains, tuning._replace(path_length=float(path_length))
 
     def run(
         self, label: str, kernel: str, tuning: Tuning, chains: Chain, length: int

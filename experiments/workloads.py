@@ -1,0 +1,60 @@
+"""Simulated data for the benchmarks, made without jfrail, and timing in a fresh process."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+
+COVARIATES = ["x1", "x2", "x3", "x4", "x5"]
+FORMULA = f"Surv(time, status) ~ {' + '.join(COVARIATES)} + cluster(id)"
+
+
+def clusters_of_four(rows: int, frailty: str = "gamma", seed: int = 0) -> pd.DataFrame:
+    """Weibull times with five covariates, about a third of them censored."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(rows, len(COVARIATES)))
+    clusters = rows // 4
+    w = rng.gamma(2, 0.5, clusters) if frailty == "gamma" else rng.lognormal(0, 0.7, clusters)
+    rate = 0.1 * np.repeat(w, 4) * np.exp(x @ [0.5, -0.3, 0.2, 0.0, 0.1])
+    event, censored = (rng.exponential(size=rows) / rate) ** (1 / 1.3), rng.uniform(0, 25, rows)
+    outcome = {"time": np.minimum(event, censored), "status": (event <= censored).astype(int)}
+    return pd.DataFrame(x, columns=COVARIATES).assign(id=np.arange(rows) // 4, **outcome)
+
+
+def in_new_process(command: list[str], **environment: str) -> dict:
+    """The JSON on the command's last line, with its whole time and its peak memory."""
+    variables = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+    began = time.perf_counter()
+    process = subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, env=variables | environment
+    )
+    printed = process.stdout.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{' '.join(command)} failed:\n{printed}")
+    peak = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    whole = {"process_seconds": time.perf_counter() - began, "peak_gb": peak}
+    return json.loads(printed.splitlines()[-1]) | whole
+
+
+def figures(fit) -> dict:
+    table, diagnostics = fit.summary(), fit.diagnostics
+    return {
+        "sampler": diagnostics.sampler,
+        "ess_bulk": table["ess_bulk"].min(),
+        "ess_tail": table["ess_tail"].min(),
+        "r_hat": table["r_hat"].max(),
+        "divergences": diagnostics.divergences,
+        "gradients": diagnostics.gradient_evaluations,
+        "compile_seconds": diagnostics.compile_seconds,
+        "sample_seconds": diagnostics.sample_seconds,
+    }
+
+
+def show(rows: dict) -> None:
+    table = pd.DataFrame.from_dict(rows, "index")
+    print(table.to_string(float_format="{:.4g}".format), flush=True)

@@ -1,0 +1,66 @@
+"""What can be shown without a GPU: every sampler exports for one, and shards over devices."""
+
+import functools
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from support import KIDNEY
+
+import jfrail as jf
+from jfrail.assembly.target import target_of
+from jfrail.sampling import chees, run
+from jfrail.sampling.chain import advance_all
+from jfrail.sampling.mode import find_modes
+from jfrail.sampling.options import Options
+
+MODELS = {
+    "plain": {},
+    "change points and dynamic": {"baseline": "changepoint", "frailty": jf.frailty.Dynamic([50])},
+    "change points and Box-Cox": {"baseline": "changepoint", "link": jf.BoxCox(0.5)},
+    "table": {"frailty": "pvf", "baseline": "spline"},
+    "quadrature": {"frailty": "log_skew_t", "baseline": "lognormal"},
+}
+
+
+def assert_exports(function, *arguments):
+    leaves, tree = jax.tree.flatten(arguments)
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*tree.unflatten(leaves))))
+    exported = jax.export.export(flat, platforms=["cuda"])(*leaves)
+    text = exported.mlir_module()
+    assert exported.platforms == ("cuda",) and "stablehlo.while" in text
+    assert "callback" not in text and "lapack" not in text
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_samplers_export_for_cuda_with_no_host_callback(name, float64):
+    target, shapes = target_of(jf.Model(KIDNEY, "kidney", **MODELS[name])._setup)
+    chains, tuning = run.stand_in_chains(shapes, Options(chains=32))
+    assert_exports(find_modes, target, np.zeros((2, shapes.position)), 1e-5, 100)
+    for kernel in ("hmc", "nuts"):
+        advance = functools.partial(advance_all, kernel=kernel, devices=1)
+        assert_exports(advance, target, tuning, chains, 0, 10)
+    if name == "plain":
+        assert_exports(functools.partial(chees.tune, length=10, devices=1), target, tuning, chains)
+
+
+def test_chains_shard_over_devices():
+    code = f"""
+import jax, numpy as np, jfrail as jf
+assert jax.device_count() == 4
+model = jf.Model({KIDNEY!r}, "kidney")
+sharded = model.sample(chains=64, draws=100, chain_method="devices").summary()
+plain = model.sample().summary()
+assert (abs(sharded["mean"] - plain["mean"]) < 4 * np.hypot(sharded["mcse"], plain["mcse"])).all()
+assert sharded["r_hat"].max() < 1.01
+try:
+    model.sample(chains=6, chain_method="devices")
+except jf.ModelError as error:
+    print(error)
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
+    printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    assert "6 chains do not share evenly over 4 devices" in printed

@@ -1,0 +1,89 @@
+"""The sampler on densities whose answers are known."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import special
+from support import KIDNEY, Z
+
+import jfrail as jf
+from jfrail.sampling import mixing, run
+from jfrail.sampling.options import Options
+from jfrail.sampling.target import Target
+
+
+class LogGammas(Target):
+    """A linear mix of log-gamma variates: skewed for a small shape, Gaussian for a large one."""
+
+    MIX = np.array([[30.0, 0, 0], [29, 1, 0], [0.01, 0.01, 0.02]])
+
+    def __init__(self, shape):
+        self.shape = np.asarray(shape)
+
+    def logdensity(self, position, hidden):
+        x = np.linalg.inv(self.MIX) @ position
+        return jnp.sum(self.shape * x - jnp.exp(x))
+
+    def start(self):
+        return jnp.zeros(3), {}
+
+
+def sample(shape, **options):
+    return run.sample(LogGammas(shape), run.Shapes(3, 3, {}), Options(**options))
+
+
+def assert_right_moments(result, shape):
+    x = np.moveaxis(result.draws["position"] @ np.linalg.inv(LogGammas.MIX).T, 2, 0)
+    deviations = x - special.digamma(shape)
+    for values in (deviations, deviations**2 - special.polygamma(1, shape)):
+        assert np.all(np.abs(values.mean(axis=(1, 2))) < Z * mixing.mean_error(values))
+
+
+def test_a_gaussian_posterior_takes_the_short_path():
+    result = sample(500.0, draws=4000)
+    assert_right_moments(result, 500.0)
+    assert (result.report["sampler"], result.report["warmup"]) == ("hmc", 100)
+    assert result.report["gradient_evaluations"] < 2.5 * 16_000
+
+
+def test_a_skewed_posterior_gets_more_warm_up():
+    result = sample(0.5, draws=4000)
+    assert_right_moments(result, 0.5)
+    assert result.report["warmup"] > 100 and not result.statistics["divergent"].any()
+
+
+def test_hundreds_of_short_chains_in_lockstep():
+    result = sample(3.0, chains=256, draws=40, chain_method="vmap")
+    assert_right_moments(result, 3.0)
+    assert np.all(np.ptp(result.statistics["gradients"], axis=0) == 0)
+    assert mixing.nested_r_hat(np.moveaxis(result.draws["position"], 2, 0), 8).max() < 1.01
+
+
+class TwoPeaks(jf.frailty.NoFrailty):
+    peaks = dist.MixtureSameFamily(
+        dist.Categorical(np.array([0.5, 0.5])), dist.Normal(np.array([-0.3, 0.4]), 0.01)
+    )
+    parameters = {"peak": jf.Parameter(jf.REAL, peaks)}
+
+
+def test_chains_in_different_modes_warn():
+    with pytest.warns(jf.ConvergenceWarning) as caught:
+        jf.fit(KIDNEY, "kidney", frailty=TwoPeaks(), sampler="hmc", warmup=100, draws=200)
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert "different modes" in messages and "R-hat" in messages
+
+
+class Wall(jf.frailty.NoFrailty):
+    parameters = {"x": jf.Parameter(jf.REAL, dist.Normal(0.0, 1.0))}
+
+    def log_moment(self, params, d, s, max_events):
+        return -s * jnp.where(params["x"] > 0.5, jnp.inf, 1.0)
+
+
+def test_divergences_warn():
+    with pytest.warns(jf.ConvergenceWarning) as caught:
+        fit = jf.fit(KIDNEY, "kidney", frailty=Wall(), sampler="hmc", warmup=100, draws=200)
+    assert f"{fit.diagnostics.divergences} of 800 transitions diverged" in str(caught[0].message)
+    assert not jax.config.jax_enable_x64
