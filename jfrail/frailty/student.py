@@ -25,13 +25,14 @@ def log_t_cdf(df: Array, t: Array) -> Array:
     function of y. That is found at a few points and interpolated, so each t costs a polynomial.
     """
     # Built afresh: JAX cannot share one NumPy array between programs of different precisions.
-    points, to_coefficients, nodes, weights = _tables()
+    points, to_chebyshev, to_powers, nodes, weights = _tables()
     bend = 1 / (1 / jnp.sqrt(df) + 1 / 4)
     top = jnp.sqrt(df) / (jnp.sqrt(df) + bend)
     y = bend * top * points / (1 - top * points)
     squared = y[:, None] ** 2
     slow = jax.lax.rsqrt(squared - (df - squared) * jnp.expm1(-2 * nodes / df)) @ weights
-    coefficients = to_coefficients @ (slow * (y + bend) / (2 * slow[0]))
+    # In two steps, since the product of the matrices would magnify rounding a thousandfold.
+    coefficients = to_powers @ (to_chebyshev @ (slow * (y + bend) / (2 * slow[0])))
 
     negative = t < 0
     y = jnp.where(negative, -t, t) * jax.lax.rsqrt(1 + t**2 / df)
@@ -46,11 +47,13 @@ def t_multiplier(key: Array, df: Array, shape: tuple[int, ...]) -> Array:
     return jnp.exp((jnp.log(df / 2) - log_gamma_variate(key, jnp.full(shape, df / 2))) / 2)
 
 
-def _tables() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Chebyshev points on [0, 1], their interpolation matrix, and a rule for ∫ exp(-u) g(u) du."""
+def _tables() -> tuple[np.ndarray, ...]:
+    """Chebyshev points on [0, 1], interpolation matrices, and a rule for ∫ exp(-u) g(u) du."""
     points = -np.cos(np.linspace(0, np.pi, _DEGREE + 1))
     # A double-exponential rule, since g grows like 1/sqrt(u) at 0.
     x, step = np.linspace(-3.7, 3.2, 48, retstep=True)
     nodes = np.exp(x - np.exp(-x))
     weights = step * nodes * (1 + np.exp(-x)) * np.exp(-nodes)
-    return (points + 1) / 2, np.linalg.inv(np.vander(points, increasing=True)), nodes, weights
+    chebyshev = np.polynomial.chebyshev.chebvander(points, _DEGREE)
+    to_powers = np.linalg.solve(np.vander(points, increasing=True), chebyshev).round()
+    return (points + 1) / 2, np.linalg.inv(chebyshev), to_powers, nodes, weights
