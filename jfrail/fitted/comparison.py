@@ -40,7 +40,8 @@ class ComparisonMethods(HoldsPosterior):
 
         `log_cpo` estimates it by importance sampling and `elpd_loo` with Pareto smoothing.
         `reliable` is False where `pareto_k` is too high for either; `refit=True` samples the
-        model again without each such unit, and marks it `refitted`.
+        model again without each such unit, marks it `refitted`, and gives the Monte Carlo error
+        that remains as `refit_error`.
         """
         from jfrail.posterior.comparison.loo import PUBLIC_COLUMNS
 

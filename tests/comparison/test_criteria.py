@@ -12,8 +12,11 @@ RNG = np.random.default_rng(3)
 DATA = pd.DataFrame(
     {"id": np.arange(24) // 2 * 10, "time": RNG.exponential(1, 24), "status": RNG.random(24) < 0.8}
 ).astype({"status": int})
-OUTLIER = DATA.assign(time=np.where(DATA.index == 6, 60.0, DATA["time"]))
 EVENTS, EXPOSURE = DATA["status"].sum(), DATA["time"].sum()
+
+
+def with_outlier(time):
+    return DATA.assign(time=np.where(DATA.index == 6, time, DATA["time"]))
 
 
 def log_marginal(events, exposure):
@@ -68,14 +71,18 @@ def test_criteria(fit):
 
 @pytest.mark.parametrize(("unit", "by", "label"), [("cluster", "id", 30), ("row", DATA.index, 6)])
 def test_an_outlier_is_flagged_and_a_refit_mends_it(unit, by, label):
-    fit, exact = conjugate_fit(OUTLIER), exact_loo(OUTLIER, by)[label]
+    data = with_outlier(35.0)
+    fit, exact = conjugate_fit(data), exact_loo(data, by)[label]
     with pytest.warns(jf.JfrailWarning, match=rf"Pareto k .* {unit}s \({label}\).*refit=True"):
         assert fit.loo(unit=unit).loc[label, "elpd_loo"] > exact + 1
-    with pytest.warns(jf.JfrailWarning, match="even a refit"):
-        table = fit.loo(refit=True, unit=unit)
+    table = fit.loo(refit=True, unit=unit)
     assert table.index[table["refitted"]].tolist() == [label]
-    # Some ten draws carry this bridge, which is why it warns.
-    assert table.loc[label, "elpd_loo"] == pytest.approx(exact, abs=4 / 10**0.5)
+    assert abs(table.loc[label, "elpd_loo"] - exact) < 4 * table.loc[label, "refit_error"] < 1
+
+
+def test_a_refit_says_when_it_is_not_enough():
+    with pytest.warns(jf.JfrailWarning, match="even a refit"):
+        assert not conjugate_fit(with_outlier(200.0)).loo(refit=True).loc[30, "reliable"]
 
 
 def test_evidence(fit):

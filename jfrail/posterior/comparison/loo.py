@@ -13,7 +13,7 @@ from jfrail.posterior.comparison.units import Clusters, Matrix
 from jfrail.posterior.diagnostics import convergence_problems
 from jfrail.posterior.summary import summary
 
-PUBLIC_COLUMNS = ["log_cpo", "elpd_loo", "pareto_k", "reliable", "refitted"]
+PUBLIC_COLUMNS = ["log_cpo", "elpd_loo", "pareto_k", "reliable", "refitted", "refit_error"]
 
 
 def pointwise(posterior: Posterior, units: Clusters) -> pd.DataFrame:
@@ -22,7 +22,8 @@ def pointwise(posterior: Posterior, units: Clusters) -> pd.DataFrame:
     count = len(draws["coef"])
     pieces = [_reduced(units.log_likelihood(chunk, draws)) for chunk in units.chunks(count)]
     table = pd.concat(pieces).set_axis(units.labels)
-    return table.assign(reliable=table["pareto_k"] <= k_limit(count), refitted=False)
+    reliable = table["pareto_k"] <= k_limit(count)
+    return table.assign(reliable=reliable, refitted=False, refit_error=np.nan)
 
 
 def _reduced(log_likelihood: Matrix) -> pd.DataFrame:
@@ -53,7 +54,7 @@ def refitted(posterior: Posterior, units: Clusters, table: pd.DataFrame) -> pd.D
             "Use loo(unit='row') or log_evidence()."
         )
     table, options = table.copy(), posterior.options
-    columns = table.columns.get_indexer(pd.Index(["log_cpo", "elpd_loo", "reliable", "refitted"]))
+    columns = table.columns.get_indexer(pd.Index(PUBLIC_COLUMNS).drop("pareto_k"))
     for unit in map(int, failed):
         own = replace(options, seed=options.seed + 1 + unit, progress=False)
         blind = sample(units.without(unit), own)
@@ -65,7 +66,13 @@ def refitted(posterior: Posterior, units: Clusters, table: pd.DataFrame) -> pd.D
         opening = f"In the refit without {units.noun} {table.index[unit]}"
         for problem in convergence_problems(blind, summary(blind)):
             warn(f"{opening}: {problem}", ConvergenceWarning)
-        table.iloc[unit, columns] = [found.log_ratio, found.log_ratio, found.overlaps, True]
+        table.iloc[unit, columns] = [
+            found.log_ratio,
+            found.log_ratio,
+            found.overlaps,
+            True,
+            found.error,
+        ]
     return table
 
 

@@ -16,6 +16,7 @@ from jfrail.likelihood import Likelihood
 from jfrail.parts import Params
 
 Matrix = Float[np.ndarray, "unit draw"]
+Draws = dict[str, np.ndarray]
 
 _MOST_VALUES = 2**23
 _MOST_ROWS = 2**14
@@ -60,7 +61,7 @@ class Clusters:
         design = self.setup.design
         return self._of(design.take(design.covariates.cluster != unit))
 
-    def log_likelihood(self, units: np.ndarray, draws: Params) -> Matrix:
+    def log_likelihood(self, units: np.ndarray, draws: Draws) -> Matrix:
         """Of each of these units, given the rest of the data and each draw."""
         return self._evaluate(self._copies(units)[0], draws)
 
@@ -93,7 +94,7 @@ class Clusters:
             vars(setup.likelihood)["window"] = window
         return setup
 
-    def _evaluate(self, design: Design, draws: Params) -> Matrix:
+    def _evaluate(self, design: Design, draws: Draws) -> Matrix:
         setup = self._of(design)
         return _per_slot_by_draw(setup.likelihood, draws).T[setup.cluster_slots]
 
@@ -111,7 +112,7 @@ class SingleRows(Clusters):
         left_out = np.arange(len(self.labels)) == unit
         return self._of(_emptied(self.setup.design, left_out))
 
-    def log_likelihood(self, units: np.ndarray, draws: Params) -> Matrix:
+    def log_likelihood(self, units: np.ndarray, draws: Draws) -> Matrix:
         clusters = self.setup.design.covariates.cluster[units]
         distinct, which = np.unique(clusters, return_inverse=True)
         design, rows = self._copies(np.append(clusters, distinct))
