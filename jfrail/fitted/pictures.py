@@ -1,7 +1,29 @@
 """A fit's plots and report."""
 
+import os
+from typing import TYPE_CHECKING, cast
+
+from jfrail.files import check_output
 from jfrail.fitted.base import HoldsPosterior
+
+if TYPE_CHECKING:
+    from jfrail.fitted import Fit
+    from jfrail.plots import Plots
 
 
 class PictureMethods(HoldsPosterior):
-    pass
+    @property
+    def plot(self) -> "Plots":
+        """`plot.<name>()` returns a Matplotlib figure, and `plot.names` lists those that apply."""
+        from jfrail.plots import Plots
+
+        return Plots(cast("Fit", self))
+
+    def report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write one self-contained HTML page: warnings, the model in words, tables and plots.
+
+        The page names clusters and shows their histories: share it as you would the data.
+        """
+        from jfrail.plots.report import write_report
+
+        write_report(cast("Fit", self), check_output(path, overwrite))

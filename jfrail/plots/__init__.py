@@ -1,0 +1,21 @@
+"""Figures of a fit, and the report that gathers them. Matplotlib loads only once one is drawn."""
+
+from jfrail.plots.base import REFUSALS
+from jfrail.plots.chains import ChainPlots
+from jfrail.plots.checks import CheckPlots
+from jfrail.plots.curves import CurvePlots
+from jfrail.plots.estimates import EstimatePlots
+from jfrail.plots.heterogeneity import FrailtyPlots
+from jfrail.plots.histories import HistoryPlots
+
+
+class Plots(EstimatePlots, CurvePlots, FrailtyPlots, CheckPlots, HistoryPlots, ChainPlots):
+    """Each method returns a Matplotlib `Figure`: a new one, or the one that holds `ax`."""
+
+    @property
+    def names(self) -> list[str]:
+        """The plots that apply to this fit."""
+        return [name for name, refusal in REFUSALS.items() if not refusal(self._setup)]
+
+    def __repr__(self) -> str:
+        return f"Plots of this fit: {', '.join(self.names)}"

@@ -1,0 +1,149 @@
+"""How well each cluster is predicted, and the residuals."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jfrail.assembly.posterior import Posterior
+from jfrail.design import Outcome
+from jfrail.design.columns import find_column, refuse
+from jfrail.errors import ModelError
+from jfrail.plots import canvas
+from jfrail.plots.base import HoldsFit, affordable, check_applies, checked_fit
+from jfrail.plots.canvas import ACCENT, FAINT, INK, MAIN, literal
+from jfrail.posterior.checks import empirical
+from jfrail.posterior.checks.histories import history_of
+from jfrail.posterior.checks.residuals import residuals
+from jfrail.posterior.comparison.same_data import matching_clusters
+from jfrail.sampling.options import one_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_NAMED = 3
+_BINS = 10
+_TURNBULL_STEP = 0.01
+
+
+class CheckPlots(HoldsFit):
+    def cpo(self, other: Any = None, *, refit: bool = False, ax: Axes | None = None) -> Figure:
+        """Each cluster's log CPO, or its difference from that under `other`, a fit of the same data.
+
+        Crosses mark the estimates that `Fit.loo` finds unreliable; `refit` is as there.
+        """
+        check_applies("cpo", self._setup)
+        design = self._setup.design
+        if other is not None:
+            theirs = checked_fit(other, "other")._posterior.setup.design
+            places = matching_clusters(design, theirs, ("this fit", "other"))
+        ax, table = canvas.panel(ax), self._fit.loo(refit)
+        values, reliable = table["log_cpo"].to_numpy(), table["reliable"].to_numpy(bool)
+        label, note = "Log CPO (higher is better predicted)", ""
+        if other is not None:
+            table = other.loo(refit).iloc[places]
+            values = values - table["log_cpo"].to_numpy()
+            reliable = reliable & table["reliable"].to_numpy(bool)
+            label = "Log CPO, this fit less the other"
+            note = (
+                f"This fit predicts {np.sum(values > 0):,} of {len(values):,} better; "
+                f"the log pseudo-Bayes factor is {values.sum():.2f}."
+            )
+            ax.axhline(0, color=FAINT, linewidth=1)
+        x = np.arange(1, len(values) + 1)
+        _scatter(ax, x, values)
+        if not reliable.all():
+            (marks,) = ax.plot(x[~reliable], values[~reliable], "x", color=ACCENT, ms=9, gid="bad")
+            canvas.legend(ax, [(marks, "Unreliable estimate")], above=True)
+        canvas.name_clusters(ax, design.clusters)
+        for place in np.argsort(values if other is None else -np.abs(values))[:_NAMED]:
+            text, point = literal(design.clusters[place], 16), (x[place], values[place])
+            ax.annotate(text, point, (6, 0), textcoords="offset points", va="center", fontsize=8)
+        order = ", by position in sorted order" * (len(values) > canvas.MOST_TICKS)
+        return canvas.label_axes([ax], canvas.cluster_label(design) + order, label, note)
+
+    def residuals(
+        self, kind: str = "martingale", *, against: str | None = None, ax: Axes | None = None
+    ) -> Figure:
+        """Martingale residuals with their local means, or the cumulative hazard of "cox_snell" ones.
+
+        The first are drawn against the column `against`, by default the linear predictor. The
+        second follow the diagonal if the model is right.
+        """
+        design = self._setup.design
+        if one_of("kind", kind, ("martingale", "cox_snell")) == "martingale":
+            values, name = _abscissa(self._posterior, against)
+        elif against is not None:
+            raise ModelError("against goes with martingale residuals, not with Cox-Snell ones.")
+        elif design.outcome.kind == "counts":
+            raise ModelError("Counts have no event times, so use kind='martingale'.")
+        ax, (posterior, note) = canvas.panel(ax), affordable(self._posterior, len(design.table))
+        table = residuals(posterior)
+        if kind == "martingale":
+            _draw_martingale(ax, values, table["martingale"].to_numpy())
+            return canvas.label_axes([ax], name, "Events observed less expected", note)
+        _draw_cox_snell(ax, table, design.outcome)
+        return canvas.label_axes([ax], "Cox-Snell residual", "Their cumulative hazard", note)
+
+
+def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray) -> Any:
+    many = len(x) > canvas.MOST_VECTORS
+    size, alpha = (2, 0.3) if many else (4, 0.7)
+    return ax.plot(x, y, "o", color=MAIN, ms=size, mew=0, alpha=alpha, rasterized=many, gid="each")[
+        0
+    ]
+
+
+def _abscissa(posterior: Posterior, against: str | None) -> tuple[pd.Series, str]:
+    design = posterior.setup.design
+    if against is not None:
+        values = find_column(design.table, against)
+        refuse(values, values.isna().to_numpy(), "is missing", "Choose a complete column.")
+        return values, literal(against)
+    if design.coef_names:
+        eta = design.covariates.x @ posterior.pooled["coef"].mean(axis=0)
+        return pd.Series(eta), "Linear predictor (higher is more at risk)"
+    # A row's own end depends on its outcome, and would show a trend under the right model.
+    if history_of(design) == "recurrent":
+        return pd.Series(design.outcome.start), "Time at the start of the row"
+    return pd.Series(np.arange(1, len(design.table) + 1)), "Row, by position"
+
+
+def _draw_martingale(ax: Axes, values: pd.Series, martingale: np.ndarray) -> None:
+    codes, levels = pd.factorize(values, sort=True)
+    if is_number := pd.api.types.is_numeric_dtype(values):
+        x = values.to_numpy(float)
+        if len(levels) > _BINS:
+            codes = np.searchsorted(np.quantile(x, np.arange(1, _BINS) / _BINS), x)
+    else:
+        x = codes + 1.0
+        canvas.name_clusters(ax, levels)
+    means = pd.DataFrame({"x": x, "y": martingale}).groupby(codes).mean()
+    ax.axhline(0, color=FAINT, linewidth=1)
+    dots = _scatter(ax, x, martingale)
+    (line,) = ax.plot(means["x"], means["y"], "D-" if is_number else "D", color=ACCENT, gid="mean")
+    canvas.legend(ax, [(dots, "Row"), (line, "Local mean")], above=True)
+
+
+def _draw_cox_snell(ax: Axes, table: pd.DataFrame, outcome: Outcome) -> None:
+    """The residuals, censored as the times were, are a sample of unit exponentials."""
+    exposed = (outcome.stop > outcome.start) | outcome.bracketed
+    table, events = table[exposed], outcome.events[exposed]
+    stop, upper = table["cox_snell"].to_numpy(), np.full(len(table), np.inf)
+    if "cox_snell_upper" in table:
+        # Turnbull's estimate is slow on thousands of distinct ends, so they are rounded outward.
+        ends = np.where(outcome.bracketed[exposed], table["cox_snell_upper"], np.inf)
+        upper = (np.floor(ends / _TURNBULL_STEP) + 1) * _TURNBULL_STEP
+        stop = (np.floor(stop / _TURNBULL_STEP) + events) * _TURNBULL_STEP
+    zeros = np.zeros(len(table))
+    sample = Outcome("interval", zeros, stop, events, 0 * events, upper, zeros)
+    x = np.unique(np.append(0.0, empirical.last_times(sample)[sample.total_events > 0]))
+    survival = empirical.survival(sample, x)
+    # Survival that ends at 0 has no logarithm.
+    x, survival = x[survival > 0.5 / len(table)], survival[survival > 0.5 / len(table)]
+    (ideal,) = ax.plot([0, x.max()], [0, x.max()], "--", color=INK, linewidth=1)
+    (line,) = ax.plot(x, -np.log(survival), color=MAIN, drawstyle="steps-post", gid="estimate")
+    canvas.legend(ax, [(line, "Residuals"), (ideal, "A perfect fit")], above=True)

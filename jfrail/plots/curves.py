@@ -1,0 +1,250 @@
+"""Survival and the hazard over time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jfrail.assembly.posterior import Posterior
+from jfrail.assembly.setup import Setup
+from jfrail.design import Covariates
+from jfrail.errors import ModelError
+from jfrail.likelihood.base import part_params
+from jfrail.plots import canvas
+from jfrail.plots.base import HoldsFit
+from jfrail.plots.canvas import COLOURS, INK, literal
+from jfrail.plots.estimates import largest_strata, of_stratum
+from jfrail.posterior.change_points import places_table
+from jfrail.posterior.checks.curves import fitted_curves
+from jfrail.posterior.checks.empirical import last_times
+from jfrail.posterior.checks.histories import groups
+from jfrail.posterior.prediction.curves import Asked, predict
+from jfrail.posterior.prediction.quantities import KINDS, Subjects
+from jfrail.posterior.prediction.request import follow_up
+from jfrail.tables import as_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_TIMES = 160
+_MOST_JUMPS = 600
+_MOST_BANDS = 4
+_MOST_BARS = 60
+_JUST_AFTER = 1 + 1e-9
+
+
+class CurvePlots(HoldsFit):
+    def survival(
+        self,
+        newdata: Any = None,
+        *,
+        by: str | None = None,
+        frailty: str | float = "marginal",
+        ax: Axes | None = None,
+    ) -> Figure:
+        """The fitted curve against the data's own, for each value of the column `by`.
+
+        Where events recur these are mean cumulative counts. With `newdata`, the survival that is
+        predicted for each of its rows instead, with `frailty` as in `Fit.predict`.
+        """
+        if newdata is None:
+            _check_unused(frailty)
+            return _against_data(self._posterior, by, ax)
+        if by is not None:
+            raise ModelError("by groups the fitted rows, so give either it or newdata.")
+        rows, names = _new_rows(self._setup, newdata)
+        first, last = _span(self._setup)
+        asked = _asked(
+            self._posterior, np.linspace(first, last, _TIMES), "survival", frailty, first
+        )
+        table, ax = predict(asked, rows), canvas.panel(ax)
+        _draw_predictions(ax, table, names)
+        ax.set_ylim(0, 1.02)
+        since = f"Given no event by time {first:.4g}." * (first > 0)
+        label = f"Probability of no event{_frailty_words(self._setup, table)}"
+        return canvas.label_axes([ax], "Time", label, since)
+
+    def hazard(
+        self, newdata: Any = None, *, frailty: str | float | None = None, ax: Axes | None = None
+    ) -> Figure:
+        """The hazard with its 95% band and, where they are unknown, the change points.
+
+        By default it is each stratum's at the mean covariates and frailty 1. For the rows of
+        `newdata` the default `frailty` is "marginal", as in `Fit.predict`.
+        """
+        setup, note = self._setup, ""
+        if frailty is None:
+            frailty = 1.0 if newdata is None else "marginal"
+        asked = _asked(self._posterior, _hazard_times(self._posterior), "hazard", frailty)
+        if newdata is None:
+            strata, note = largest_strata(setup)
+            table, known = _typical_hazard(asked, strata), setup.design.strata
+            names = [""] if known is None else [literal(name) for name in known[strata]]
+        else:
+            rows, names = _new_rows(setup, newdata)
+            table, strata = predict(asked, rows), setup.design.encode(rows).stratum
+        lower = None
+        if setup.has_change_points and ax is None:
+            pair = canvas.new_figure(4.8).subplots(2, sharex=True, height_ratios=(3, 1))
+            ax, lower = map(canvas.tidy, pair)
+        ax = canvas.panel(ax)
+        _draw_predictions(ax, table, names)
+        _limit_hazard(ax, table)
+        typical = " at mean covariates" * (newdata is None and bool(setup.design.coef_names))
+        ax.set_ylabel(f"Hazard{typical}{_frailty_words(setup, table)}")
+        if setup.has_change_points:
+            _draw_changes(lower or ax.twinx(), self._posterior, strata, overlaid=lower is None)
+        (lower or ax).set_xlabel(f"Time\n{note}".strip())
+        return canvas.figure_of(ax)
+
+
+def _check_unused(frailty: str | float) -> None:
+    if frailty != "marginal":
+        raise ModelError(f"frailty={frailty!r} describes a prediction, so it needs newdata.")
+
+
+def _check_few(count: int, what: str) -> None:
+    if count > len(COLOURS):
+        raise ModelError(
+            f"One plot can tell {len(COLOURS)} curves apart and there are {count:,} {what}, so "
+            "give fewer."
+        )
+
+
+def _span(setup: Setup) -> tuple[float, float]:
+    outcome = setup.design.outcome
+    return float(outcome.start.min()), float(last_times(outcome).max())
+
+
+def _asked(
+    posterior: Posterior, times: np.ndarray, kind: str, frailty: str | float, given: float = 0.0
+) -> Asked:
+    return Asked(posterior, times, kind, frailty, given, False, 0.95)
+
+
+def _new_rows(setup: Setup, newdata: Any) -> tuple[pd.DataFrame, list[str]]:
+    """The rows, named by their index if that says anything, and else by what sets them apart."""
+    rows = as_table(newdata)
+    _check_few(len(rows), "rows of new data")
+    used = setup.design.parsed.right_columns
+    varying = [name for name in used if name in rows and rows[name].nunique() > 1]
+    names = [str(label) for label in rows.index.to_flat_index()]
+    if pd.api.types.is_integer_dtype(rows.index):
+        names = [f"row {name}" for name in names]
+        if 0 < len(varying) <= 3:
+            settings = rows[varying].astype(object).to_dict("records")
+            names = [", ".join(f"{k} = {v}" for k, v in row.items()) for row in settings]
+    return rows, [literal(name, 60) for name in names]
+
+
+def _frailty_words(setup: Setup, table: pd.DataFrame) -> str:
+    words = {"marginal": "averaged over frailty", "cluster": "in the row's own cluster"}
+    used = [words.get(name, f"at frailty {name}") for name in table["frailty"].unique()]
+    is_moot = setup.frailty.is_constant and set(table["frailty"]) <= {*words, "1"}
+    return "" if is_moot else f",\n{' or '.join(used)}"
+
+
+def _against_data(posterior: Posterior, by: str | None, ax: Axes | None) -> Figure:
+    design = posterior.setup.design
+    _check_few(len(groups(design, by)), f"values of {by!r}")
+    table, ax = fitted_curves(posterior, by, 0.95), canvas.panel(ax)
+    recurs, parts = table["kind"].iloc[0] == "recurrences", table.groupby("group", sort=False)
+    # Counts have no times of their own, so their curve is not a staircase.
+    style = "default" if design.outcome.kind == "counts" else "steps-post"
+    entries = []
+    for (group, own), colour in zip(parts, COLOURS, strict=False):
+        if len(parts) <= _MOST_BANDS:
+            canvas.band(ax, own, colour)
+        (fitted,) = ax.plot(own["time"], own["mean"], color=colour, linewidth=2, gid="estimate")
+        shade = INK if by is None else colour
+        ax.plot(own["time"], own["observed"], color=shade, lw=0.9, drawstyle=style, gid="observed")
+        entries.append((fitted, "Model" if by is None else literal(f"{by} = {group}", 60)))
+    estimate = "Turnbull" if design.outcome.bracketed.any() else "Kaplan-Meier"
+    (thin,) = ax.plot([], [], color=INK, linewidth=0.9)
+    canvas.legend(ax, [*entries, (thin, "Data" if recurs else f"Data ({estimate})")])
+    ax.set_ylim(0, None if recurs else 1.02)
+    label = "Mean number of events so far" if recurs else "Probability of no event"
+    known = "The model's curve uses each cluster's own frailty."
+    return canvas.label_axes([ax], "Time", label, known * (table["frailty"].iloc[0] == "cluster"))
+
+
+def _hazard_times(posterior: Posterior) -> np.ndarray:
+    """Even times after the first, and both sides of every jump, so that steps are drawn upright."""
+    setup, (first, last) = posterior.setup, _span(posterior.setup)
+    breaks = setup.baseline.breaks(part_params(posterior.pooled, "baseline"))
+    jumps = np.unique([] if breaks is None else np.asarray(breaks))
+    jumps = np.append(jumps if len(jumps) <= _MOST_JUMPS else [], setup.frailty.knots)
+    jumps = jumps[(first < jumps) & (jumps < last)]
+    even = np.linspace(first + (last - first) / 1000, last, _TIMES)
+    return np.unique(np.concatenate([even, jumps, jumps * _JUST_AFTER]))
+
+
+def _typical_hazard(asked: Asked, strata: np.ndarray) -> pd.DataFrame:
+    if asked.source == "cluster":
+        _check_unused("cluster")
+    setup, count = asked.predictor.setup, len(strata)
+    own = setup.design.covariates
+    x, offset = np.tile(own.x.mean(axis=0), (count, 1)), np.full(count, own.offset.mean())
+    covariates = Covariates(x, offset, strata, np.full(count, -1))
+    subjects = Subjects(asked.predictor, covariates, 0.0)
+    word = asked.source if isinstance(asked.source, str) else f"{asked.source:g}"
+    labels = pd.DataFrame({"row": strata, "frailty": word, "last": follow_up(setup, covariates)})
+    return asked.table(
+        lambda rows, at: KINDS["hazard"](subjects, rows, at), asked.kinds(subjects), labels
+    )
+
+
+def _draw_predictions(ax: Axes, table: pd.DataFrame, names: Sequence[str]) -> None:
+    entries, length = [], len(table) // len(names)
+    for place, name in enumerate(names):
+        own, colour = table.iloc[place * length : (place + 1) * length], COLOURS[place]
+        if len(names) <= _MOST_BANDS:
+            canvas.band(ax, own, colour)
+        seen, beyond = own[~own["extrapolated"]], own[own["extrapolated"]]
+        entries.append((*ax.plot(seen["time"], seen["mean"], color=colour, gid="estimate"), name))
+        if len(beyond):
+            ax.plot(beyond["time"], beyond["mean"], ":", color=colour, gid="extrapolated")
+    entries = entries if len(names) > 1 else []
+    if table["extrapolated"].any():
+        entries.append((*ax.plot([], [], ":", color=INK), "Beyond follow-up"))
+    if entries:
+        canvas.legend(ax, entries)
+
+
+def _limit_hazard(ax: Axes, table: pd.DataFrame) -> None:
+    """A hazard may be unbounded at 0, and its band where few are at risk; neither sets the scale."""
+    later = table[table["time"] > table["time"].max() / 100].replace(np.inf, np.nan)
+    peak = later["mean"].max()
+    top = 1.08 * max(peak, min(later["high"].max(), 2.5 * peak))
+    ax.set_ylim(0, top if top > 0 else None)
+
+
+def _draw_changes(ax: Axes, posterior: Posterior, strata: np.ndarray, overlaid: bool) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    setup, table = posterior.setup, places_table(posterior, None)
+    times, label = table["time"].unique(), "Probability\nof a change"
+    # On a fine grid every single time is improbable, so times are pooled in round bins.
+    if pooled := len(times) > _MOST_BARS:
+        edges = np.asarray(MaxNLocator(_MOST_BARS, steps=[1, 2, 5]).tick_values(*_span(setup)))
+        edges = edges[edges >= 0]
+        table = places_table(posterior, edges[1:].tolist())
+        label += f"\nin each {edges[1] - edges[0]:.3g}"
+    distinct, firsts = np.unique(strata, return_index=True)
+    for place, (stratum, first) in enumerate(zip(distinct, firsts, strict=True)):
+        own = of_stratum(table, setup, stratum)
+        colour = COLOURS[first] if len(distinct) > 1 else canvas.ACCENT
+        if pooled:
+            fill = len(distinct) == 1
+            ax.stairs(own["probability"], edges, fill=fill, color=colour, alpha=0.8, gid="change")
+        else:
+            x = own["time"] + (place - (len(distinct) - 1) / 2) * np.ptp(times) / 200
+            ax.vlines(x, 0, own["probability"], color=colour, linewidth=3, gid="change")
+    # Over the hazard, the bars keep to the bottom of the panel.
+    top = max(0.05, 1.1 * table["probability"].max()) * (3 if overlaid else 1)
+    ax.set(ylim=(0, top), ylabel=label)
+    ax.set_yticks([tick for tick in ax.get_yticks() if tick <= min(1, top)])

@@ -1,0 +1,147 @@
+"""What happened in each cluster over time, alone or beside what the model expects."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jfrail.assembly.posterior import Posterior
+from jfrail.design import Design
+from jfrail.errors import ModelError
+from jfrail.plots import canvas
+from jfrail.plots.base import HoldsFit, affordable, check_applies, places_of, spread
+from jfrail.plots.canvas import ACCENT, FAINT, INK, MAIN, literal
+from jfrail.posterior.checks.counts import fitted_counts
+from jfrail.posterior.checks.empirical import last_times
+from jfrail.posterior.checks.histories import history_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_LINES = 200
+_PANELS, _MOST_PANELS = 12, 60
+_MOST_WHOLE_ROWS = 1000
+
+
+class HistoryPlots(HoldsFit):
+    def events(self, clusters: Any = None, *, ax: Axes | None = None) -> Figure:
+        """The time at risk and the events of each cluster; `clusters` picks some by their labels."""
+        design = self._setup.design
+        chosen, note = _chosen(design, clusters, canvas.MOST_TICKS, _MOST_LINES)
+        rows = np.flatnonzero(np.isin(design.covariates.cluster, chosen))
+        outcome = design.take(rows).outcome
+        place = pd.Index(chosen).get_indexer(pd.Index(design.covariates.cluster[rows]))
+        lanes = _lanes(design, rows)
+        y = place + lanes
+        height = 1.6 + len(chosen) * (0.2 if lanes.any() else 0.14)
+        ax = canvas.panel(ax, max(height, min(6.0, 1.6 + 0.05 * len(np.unique(y)))))
+        size = 4.0 if len(np.unique(y)) <= _MOST_LINES else 1.5
+        at_risk = ax.hlines(y, outcome.start, outcome.stop, color=FAINT, lw=size / 4, gid="at_risk")
+        entries: list[tuple[Any, str]] = [(at_risk, "At risk")]
+        if (exact := outcome.events > 0).any():
+            (dots,) = ax.plot(
+                outcome.stop[exact], y[exact], "o", color=ACCENT, ms=size, gid="event"
+            )
+            entries.append((dots, "Event"))
+        if (within := outcome.bracketed).any():
+            ends = outcome.stop[within], outcome.upper[within]
+            bars = ax.hlines(y[within], *ends, color=ACCENT, linewidth=size / 2, gid="interval")
+            entries.append((bars, "Event within this interval"))
+        if (counted := outcome.counts > 0).any():
+            middle, counts = (outcome.start + outcome.stop)[counted] / 2, outcome.counts[counted]
+            area = counts * min(size**2, 5 * size**2 / counts.max())
+            discs = ax.scatter(middle, y[counted], area, ACCENT, lw=0, zorder=3, gid="count")
+            entries.append((discs, "Events in an interval (area shows how many)"))
+        for artist, _ in entries:
+            artist.set_rasterized(len(rows) > canvas.MOST_VECTORS)
+        labels = [literal(label, 24) for label in design.clusters[chosen]]
+        ax.set_yticks(range(len(chosen)), labels, fontsize=8)
+        ax.set_ylim(len(chosen) - 0.4, -0.6)
+        canvas.legend(ax, entries, above=True)
+        return canvas.label_axes([ax], "Time", canvas.cluster_label(design), note)
+
+    def counts(self, clusters: Any = None, *, ax: Axes | None = None) -> Figure:
+        """Each cluster's events so far against the number fitted, with a panel for each cluster."""
+        check_applies("counts", self._setup)
+        design = self._setup.design
+        chosen, note = _chosen(design, clusters, _PANELS, _MOST_PANELS)
+        axes = canvas.panels(len(chosen), 4, 1.6, ax)
+        posterior = self._posterior
+        if len(design.table) > _MOST_WHOLE_ROWS:
+            posterior = _only(posterior, chosen)
+        posterior, thinning = affordable(posterior, len(posterior.setup.design.table))
+        table = fitted_counts(posterior, 0.95)
+        style = "default" if design.outcome.kind == "counts" else "steps-post"
+        for each, label in zip(axes, design.clusters[chosen], strict=True):
+            own = table[table["cluster"] == label]
+            canvas.band(each, own, MAIN)
+            (fitted,) = each.plot(own["time"], own["mean"], color=MAIN, gid="estimate")
+            (seen,) = each.plot(
+                own["time"], own["observed"], color=INK, lw=1, drawstyle=style, gid="observed"
+            )
+            each.set_title(literal(f"{design.cluster_name or 'row'} {label}", 22), fontsize="small")
+            each.set_ylim(top=max(1.05, each.get_ylim()[1]))
+            canvas.whole_ticks(each.yaxis)
+        canvas.legend(axes[0], [(seen, "Data"), (fitted, "Model")])
+        return canvas.label_axes(axes, "Time", "Events so far", note, thinning)
+
+
+def _chosen(design: Design, clusters: Any, default: int, most: int) -> tuple[np.ndarray, str]:
+    """The clusters asked for, or else a spread from the fewest events to the most, and a note."""
+    if clusters is not None:
+        chosen = places_of(clusters, design.clusters, "cluster")
+        if len(chosen) > most:
+            raise ModelError(f"This plot has room for {most} clusters, not {len(chosen):,}.")
+        return chosen, ""
+    cluster, count = design.covariates.cluster, len(design.clusters)
+    events, end = np.bincount(cluster, design.outcome.total_events, count), np.zeros(count)
+    np.maximum.at(end, cluster, last_times(design.outcome))
+    note = f"{default} of {count:,} clusters, evenly from the fewest events to the most."
+    return spread(np.lexsort((-end, events)), default), note * (count > default)
+
+
+def _lanes(design: Design, rows: np.ndarray) -> np.ndarray:
+    """Each row's offset from its cluster's line: subjects at risk together get a lane each."""
+    outcome, cluster = design.outcome, design.covariates.cluster[rows]
+    table = pd.DataFrame({"start": outcome.start[rows], "stop": last_times(outcome)[rows]})
+    one_row_each, offsets = history_of(design) == "single", np.zeros(len(rows))
+    for _, own in table.sort_values(["start", "stop"]).groupby(pd.Series(cluster)):
+        start, stop = own["start"].to_numpy(), own["stop"].to_numpy()
+        if design.subject is not None:
+            lane = pd.factorize(design.subject[rows[own.index]])[0]
+        elif one_row_each:
+            lane = np.arange(len(own))
+        elif np.all(start[1:] >= stop[:-1] * (1 - 1e-12)):
+            continue
+        else:
+            lane = _chained(start, stop)
+        count = lane.max() + 1
+        offsets[own.index] = 0.75 * ((lane + 0.5) / count - 0.5)
+    return offsets
+
+
+def _chained(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """A row takes over the lane of one that stops where it starts, if there is one."""
+    lanes, waiting, used = np.empty(len(start), int), dict[float, list[int]](), 0
+    for row, (begins, ends) in enumerate(zip(start, stop, strict=True)):
+        lanes[row] = waiting[begins].pop() if waiting.get(begins) else used
+        used = max(used, lanes[row] + 1)
+        waiting.setdefault(ends, []).append(lanes[row])
+    return lanes
+
+
+def _only(posterior: Posterior, chosen: np.ndarray) -> Posterior:
+    """The same draws with few other clusters: given a draw, clusters are independent."""
+    design = posterior.setup.design
+    outcome, cluster = design.outcome, design.covariates.cluster
+    # A truncated Box-Cox prior depends on the span of the study, so that must not shrink.
+    spanning = [outcome.start.argmin(), outcome.entry.argmax(), last_times(outcome).argmax()]
+    kept = np.union1d(chosen, cluster[spanning])
+    part = design.take(np.isin(cluster, kept))
+    covariates = replace(part.covariates, cluster=np.searchsorted(kept, part.covariates.cluster))
+    part = replace(part, covariates=covariates, clusters=design.clusters[kept])
+    return replace(posterior, setup=replace(posterior.setup, design=part))

@@ -1,0 +1,62 @@
+"""One self-contained HTML page about a fit."""
+
+import warnings
+from pathlib import Path
+
+from jfrail import __version__
+from jfrail.errors import JfrailError, require, warn
+from jfrail.files import replacing
+from jfrail.plots import Plots
+from jfrail.plots.base import Fitted
+from jfrail.plots.report import page
+from jfrail.plots.report.sections import SECTIONS, Block
+
+_FOR_PROGRAMMERS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
+_NO_GLYPH = (
+    "Some labels have characters that the plots' font lacks, which show there as boxes. The "
+    "tables are unaffected. Set Matplotlib's font.family to a font that has them."
+)
+_NO_WARNINGS = (
+    "None: the computation passed its checks. Whether the model suits the data is another "
+    "matter, which the plots below help to judge."
+)
+
+
+def write_report(fit: Fitted, path: Path) -> None:
+    require("matplotlib", "plots")
+    plots, sections = Plots(fit), []
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for title, blocks_of in SECTIONS.items():
+            if blocks := [_made(block) for block in blocks_of(fit, plots)]:
+                sections.append(page.section(title, blocks))
+    raised = {
+        _worded(str(each.message)): each.category
+        for each in caught
+        if not issubclass(each.category, _FOR_PROGRAMMERS)
+    }
+    texts = list(dict.fromkeys([*fit._warnings, *raised]))
+    first = page.section(
+        "Warnings", [page.alerts(texts) if texts else page.paragraph(_NO_WARNINGS)]
+    )
+    formula, footer = fit._posterior.setup.design.formula, f"Made by jfrail {__version__}."
+    document = page.document("Survival analysis", formula, [first, *sections], footer)
+    with replacing(path) as draft:
+        draft.write_text(document, encoding="utf-8", errors="replace")
+    for text, category in raised.items():
+        warn(text, category)
+
+
+def _made(block: Block) -> page.Html:
+    try:
+        return block.make()
+    except Exception as error:
+        # Whatever went wrong, the rest of the page is still of use, and the gap is declared.
+        reason = error if isinstance(error, JfrailError) else f"{type(error).__name__}: {error}"
+        message = f"The report could not include {block.name}. {reason}"
+        warn(message)
+        return page.alert(message)
+
+
+def _worded(message: str) -> str:
+    """Matplotlib warns once for every missing character."""
+    return _NO_GLYPH if message.startswith("Glyph ") else message

@@ -1,0 +1,213 @@
+"""What the report holds for a fit, in order. Each block is computed apart, and may fail alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import pandas as pd
+
+from jfrail.design.columns import find_column
+from jfrail.plots import Plots
+from jfrail.plots.base import Fitted
+from jfrail.plots.report import page, tables, words
+from jfrail.plots.report.page import Html
+from jfrail.posterior.checks.histories import history_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_GROUPS = 4
+
+
+class Block(NamedTuple):
+    name: str
+    """What to call it if it fails."""
+    make: Callable[[], Html]
+
+
+def _text(text: str) -> Block:
+    return Block("a paragraph", lambda: page.paragraph(text))
+
+
+def _table(name: str, cells: Callable[[], pd.DataFrame], caption: str) -> Block:
+    return Block(f"the table of {name}", lambda: page.table(cells(), caption))
+
+
+def _picture(subject: str, draw: Callable[[], Figure], caption: str) -> Block:
+    alt = f"Plot of {subject}."
+    return Block(f"the plot of {subject}", lambda: page.picture(draw(), alt, caption))
+
+
+def _model(fit: Fitted, plot: Plots) -> Iterator[Block]:
+    setup = fit._posterior.setup
+    yield _text(words.data_words(setup))
+    yield _text(words.baseline_words(setup))
+    yield _text(words.frailty_words(setup))
+    yield _text(words.INTERVALS)
+    yield _table(
+        "priors",
+        partial(words.priors_table, setup),
+        "The priors: what was assumed of each parameter before the data were seen. The defaults "
+        "are broad, and do not depend on the units of measurement.",
+    )
+
+
+def _effects(fit: Fitted, plot: Plots) -> Iterator[Block]:
+    if "forest" not in plot.names:
+        return
+    yield from map(_text, words.effect_words(fit._posterior.setup))
+    yield _table(
+        "effects",
+        partial(tables.effects_table, fit._posterior),
+        "The effect of each covariate, and the probability that it raises the hazard.",
+    )
+    yield _picture(
+        "each covariate's effect with its 95% interval",
+        plot.forest,
+        "The same effects. An interval that crosses the vertical line leaves the direction of "
+        "the effect in doubt.",
+    )
+
+
+def _heterogeneity(fit: Fitted, plot: Plots) -> Iterator[Block]:
+    if "frailties" not in plot.names:
+        return
+    yield _text(
+        "The more the frailty varies, the more the clusters differ in ways that the covariates do "
+        "not explain, and the more alike are the outcomes within one. A variance of 0 would mean "
+        "no such differences. No interval here can reach below 0, so one that starts just above "
+        "it does not prove that they exist."
+    )
+    yield _table(
+        "heterogeneity",
+        partial(tables.dependence_table, fit._posterior),
+        "Measures of heterogeneity. Kendall's tau and correlations run from 0, for no "
+        "resemblance, to 1.",
+    )
+    yield _picture(
+        "the distribution of the frailty across clusters",
+        plot.frailty_density,
+        "The frailty to expect of a new cluster. The wider the curve, the more clusters differ.",
+    )
+    is_dynamic = len(fit._posterior.setup.frailty.knots) > 0
+    yield _picture(
+        "each cluster's estimated frailty" + " over time" * is_dynamic,
+        plot.frailties,
+        (
+            "Each line is one cluster's mean frailty over time; shading is a 95% interval. "
+            if is_dynamic
+            else "Each cluster's frailty, with its 95% interval. "
+        )
+        + "Where the intervals overlap, the order of the clusters is uncertain.",
+    )
+
+
+def _over_time(fit: Fitted, plot: Plots) -> Iterator[Block]:
+    changes = " The bars beneath are the probability that the baseline hazard changed there."
+    yield _picture(
+        "the estimated hazard against time",
+        plot.hazard,
+        "The hazard, in events per unit of time; shading is a 95% interval."
+        + changes * fit._posterior.setup.has_change_points,
+    )
+    if "count" in plot.names:
+        yield _picture(
+            "the probability of each number of change points",
+            plot.count,
+            "How many times the baseline hazard changed. Bars are the probabilities given the "
+            "data, and dots those assumed beforehand.",
+        )
+    yield _picture(
+        "the follow-up and the events of each cluster",
+        plot.events,
+        "The data themselves. A line that ends without a mark is follow-up that ended without "
+        "an event.",
+    )
+
+
+def _grouping(fit: Fitted) -> str | None:
+    """The first of the model's columns that splits the rows into a few groups."""
+    design = fit._posterior.setup.design
+    columns = design.parsed.predictor_columns
+    few = (c for c in columns if 1 < find_column(design.table, c).nunique() <= _MOST_GROUPS)
+    return next(few, None)
+
+
+def _checks(fit: Fitted, plot: Plots) -> Iterator[Block]:
+    design = fit._posterior.setup.design
+    recurs = history_of(design) == "recurrent"
+    curve = "the mean number of events" if recurs else "the share still free of the event"
+    yield _picture(
+        f"{curve} over time, in the data and under the model",
+        lambda: plot.survival(by=_grouping(fit)),
+        f"Thin lines are {curve} in the data, and thick ones what the model expects of the same "
+        "subjects, with a 95% band. They should stay close, except where few remain at risk.",
+    )
+    if recurs and design.cluster_name and "counts" in plot.names:
+        yield _picture(
+            "observed and fitted cumulative counts, with a panel for each cluster",
+            plot.counts,
+            "Each cluster's events so far, and the number that the model fits to it. The band is "
+            "the uncertainty of that mean, so the data may stray outside it.",
+        )
+    yield _picture(
+        "martingale residuals with their local means",
+        plot.residuals,
+        "Each row's events less the number expected. The local means should stay near 0.",
+    )
+    if design.outcome.kind != "counts":
+        yield _picture(
+            "the cumulative hazard of Cox-Snell residuals against the diagonal",
+            partial(plot.residuals, "cox_snell"),
+            "Under a good model the steps follow the diagonal. The far right rests on few rows.",
+        )
+    if "cpo" in plot.names:
+        yield _picture(
+            "how well each cluster is predicted from the others",
+            plot.cpo,
+            "How well each cluster is predicted from all the others (the conditional predictive "
+            "ordinate, CPO). A low point is a surprising cluster, or just one with many events.",
+        )
+        yield _table(
+            "criteria",
+            lambda: tables.criteria_table(fit.criteria()),
+            "Scores for comparing this model with another of the same data. They mean nothing "
+            "alone.",
+        )
+
+
+def _computation(fit: Fitted, plot: Plots) -> Iterator[Block]:
+    posterior, options = fit._posterior, fit._posterior.options
+    yield _text(
+        f"The estimates come from simulation by {posterior.report['sampler'].upper()}, with seed "
+        f"{options.seed}. Chains: {options.chains:,}. Draws in each: {options.draws:,}. "
+        f"Divergent steps, of which there should be none: {posterior.statistics['divergent'].sum():,}."
+    )
+    yield _table(
+        "parameters",
+        lambda: tables.summary_table(fit.summary()),
+        "Every estimated parameter. R-hat should be at most 1.01, and the effective sample sizes "
+        "(ESS) at least 400.",
+    )
+    yield _picture(
+        "each parameter's draws in order, with a line for each chain",
+        plot.trace,
+        "The chains should overlap, and show no drift.",
+    )
+    yield _picture(
+        "each parameter's autocorrelation against the lag",
+        plot.autocorrelation,
+        "The sooner the bars shrink to 0, the more each draw is worth.",
+    )
+
+
+SECTIONS: dict[str, Callable[[Fitted, Plots], Iterator[Block]]] = {
+    "The data and the model": _model,
+    "Effects of the covariates": _effects,
+    "Differences between clusters": _heterogeneity,
+    "Risk over time": _over_time,
+    "How well the model fits": _checks,
+    "Details of the computation": _computation,
+}

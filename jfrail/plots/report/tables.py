@@ -1,0 +1,78 @@
+"""A fit's tables, with rounded numbers and plain headings."""
+
+import numpy as np
+import pandas as pd
+
+from jfrail.assembly.posterior import Posterior
+from jfrail.plots.canvas import interval_text
+from jfrail.plots.estimates import effect_name, effects
+from jfrail.posterior.prediction.heterogeneity import dependence
+
+_MEASURES = {
+    "kendall_tau": "Kendall's tau",
+    "log_time_correlation": "Correlation",
+    "non_susceptible": "Not susceptible",
+}
+_BETTER = {"log": "Higher", "deviance": "Lower"}
+
+
+def _intervals(table: pd.DataFrame, middle: str = "mean") -> list[str]:
+    rows = table[[middle, "low", "high"]].to_numpy(float)
+    return ["Not available" if np.isnan(row[0]) else interval_text(*row) for row in rows]
+
+
+def _percent(share: float) -> str:
+    """A share of draws never shows that something is certain."""
+    return "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else f"{share:.0%}"
+
+
+def effects_table(posterior: Posterior) -> pd.DataFrame:
+    table, are_ratios = effects(posterior)
+    coef = posterior.pooled["coef"]
+    chances = [_percent(np.mean(c > 0)) if np.ptp(c) else "Fixed, not estimated" for c in coef.T]
+    heading = f"{effect_name(posterior.setup, are_ratios)} (95% interval)"
+    return pd.DataFrame(
+        {
+            "Covariate": table.index,
+            heading: _intervals(table, "middle"),
+            "Probability of more risk": chances,
+        }
+    )
+
+
+def dependence_table(posterior: Posterior) -> pd.DataFrame:
+    table = dependence(posterior, 0.95)
+    partly = [f"; defined in {_percent(e)} of draws" * (e < 1) for e in table["exists"].tolist()]
+    return pd.DataFrame(
+        {
+            "Measure": [_MEASURES.get(name, name.capitalize()) for name in table.index],
+            "Meaning": table["meaning"] + partly,
+            "Mean (95% interval)": _intervals(table),
+        }
+    )
+
+
+def criteria_table(criteria: pd.Series) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "Criterion": [name.upper().replace("_", "-") for name in criteria.index],
+            "Value": [f"{value:,.1f}" for value in criteria],
+            "Better if": [_BETTER[criteria.attrs["scale"][name]] for name in criteria.index],
+        }
+    )
+
+
+def summary_table(summary: pd.DataFrame) -> pd.DataFrame:
+    def column(name: str, layout: str) -> list[str]:
+        return ["" if np.isnan(value) else format(value, layout) for value in summary[name]]
+
+    return pd.DataFrame(
+        {
+            "Parameter": summary.index,
+            "Mean (95% interval)": _intervals(summary),
+            "SD": column("sd", ".3g"),
+            "Bulk ESS": column("ess_bulk", ",.0f"),
+            "Tail ESS": column("ess_tail", ",.0f"),
+            "R-hat": column("r_hat", ".3f"),
+        }
+    )

@@ -1,0 +1,147 @@
+"""A model, its data and its priors, for a reader who is no statistician."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jfrail.assembly.change_points import COUNT, DEFAULT_COUNT
+from jfrail.assembly.names import name_of
+from jfrail.assembly.setup import Setup
+from jfrail.parameters.build import in_force
+from jfrail.parameters.priors import DefaultPrior
+from jfrail.parts import Part, Prior, Walk
+from jfrail.posterior.checks.empirical import last_times
+from jfrail.posterior.checks.histories import history_of
+
+_OUTCOMES = {
+    "single": "Each row is the time to one event, or to the end of follow-up without it.",
+    "split": "A subject's follow-up may span several rows, and ends at its event.",
+    "recurrent": "Events can recur, and each row is one stretch of follow-up.",
+}
+_ROLES = {
+    "coef": "Effect of a covariate",
+    "frailty": "Distribution of the frailty",
+    "baseline": "Baseline hazard",
+    "baseline.first": "First level of the baseline hazard",
+    "baseline.step": "Ratio of each level to the one before",
+    COUNT: "Number of change points",
+}
+
+INTERVALS = (
+    "The analysis is Bayesian. A 95% interval is the shortest range that holds the true value "
+    "with probability 95%, given the data, the model and the priors below."
+)
+
+
+def _family(part: Part) -> str:
+    return name_of(part).replace("_", " ")
+
+
+def data_words(setup: Setup) -> str:
+    design, outcome = setup.design, setup.design.outcome
+    grouping = f"Clusters, as set by {design.cluster_name}: {len(design.clusters):,}."
+    sentences = [
+        f"Rows of data: {len(design.table):,}. Events: {int(outcome.total_events.sum()):,}.",
+        grouping if design.cluster_name else "Each row is its own cluster.",
+        f"Follow-up runs from time {outcome.start.min():.4g} to {last_times(outcome).max():.4g}, "
+        "in the data's own unit.",
+        _OUTCOMES[history_of(design)],
+    ]
+    if outcome.kind == "counts":
+        sentences.append("Only the number of events in each stretch is known.")
+    if outcome.bracketed.any():
+        sentences.append(
+            f"Of the events, {outcome.bracketed.sum():,} are known only to lie in an interval."
+        )
+    if outcome.entry.any():
+        sentences.append(
+            "Some subjects joined late, and the model allows for their having had to survive "
+            "until then."
+        )
+    return " ".join(sentences)
+
+
+def baseline_words(setup: Setup) -> str:
+    shape = f"follows the {_family(setup.baseline)} family of curves"
+    if setup.has_change_points:
+        shape = "is constant between change points, whose times are estimated from the data"
+    strata = setup.design.strata
+    return (
+        "The model describes the hazard: the rate at which events happen among those at risk. "
+        f"Its course over time, the baseline hazard, {shape}."
+        + ("" if strata is None else f" Each of the {len(strata):,} strata has its own.")
+    )
+
+
+def frailty_words(setup: Setup) -> str:
+    frailty = setup.frailty
+    if frailty.is_constant:
+        return "There is no frailty: rows with the same covariates are taken to be at equal risk."
+    law = f"Across clusters it follows the {_family(frailty)} distribution."
+    if len(frailty.knots):
+        times = ", ".join(f"{knot:g}" for knot in frailty.knots)
+        law = f"It is dynamic, and may step up or down at these times: {times}."
+    scaled = "their baseline hazard" if setup.link.power else "their hazard"
+    return (
+        "Each cluster has a frailty, which stands for risk that its members share and that was "
+        f"not measured. A frailty of 2 doubles {scaled}, and one of 0.5 halves it. {law}"
+    )
+
+
+def effect_words(setup: Setup) -> list[str]:
+    power = setup.link.power
+    if power:
+        scale = (
+            "the hazard, in events per unit of time"
+            if power == 1
+            else f"the hazard raised to the power {power:g}, divided by {power:g}"
+        )
+        meaning = (
+            f"These coefficients are not hazard ratios. The model has a Box-Cox link of power "
+            f"{power:g}, so each is a difference in {scale}. Above 0 means more risk, and below "
+            "0 less. The results depend on the reference group, whose covariates are all 0: "
+            "recoding or shifting a covariate gives a different model."
+        )
+    else:
+        meaning = (
+            "A hazard ratio of 2 means that events come at twice the rate, 0.5 at half the rate, "
+            "and 1 at the same rate. It is not a ratio of the chances of ever having an event."
+        )
+    paragraphs = [meaning]
+    if not setup.frailty.is_constant:
+        paragraphs.append(
+            "The effects are conditional on frailty: they compare two subjects with the same "
+            "frailty, such as two members of one cluster. Between whole groups the effect is "
+            "usually weaker and can change over time, since the frailest have their events first."
+        )
+    reading = (
+        "Each effect is that of one unit more of a numeric covariate, or of the level in brackets "
+        "against the level that is not listed, with all else equal. It is an association, and "
+        "shows a cause only if the design of the study does."
+    )
+    parsed, names = setup.design.parsed, setup.design.coef_names
+    if any(len(term) > 1 for term in parsed.terms) or any(")[" in name for name in names):
+        reading += " The terms of an interaction or of a spline cannot be read one at a time."
+    return [*paragraphs, reading]
+
+
+def _prior_words(prior: Any) -> str:
+    if isinstance(prior, DefaultPrior):
+        return _prior_words(prior.prior) + (f" on {prior.quantity}" if prior.quantity else "")
+    if isinstance(prior, np.ndarray | int | float):
+        return "Fixed at " + ", ".join(f"{value:g}" for value in np.ravel(prior))
+    return repr(prior) if isinstance(prior, Prior | Walk) else f"A {type(prior).__name__} prior"
+
+
+def priors_table(setup: Setup) -> pd.DataFrame:
+    priors = in_force(setup.declared, setup.given)
+    if setup.has_change_points:
+        priors[COUNT] = setup.given.get(COUNT, DEFAULT_COUNT)
+    rows = []
+    for name, prior in priors.items():
+        whole = name.partition("[")[0]
+        role = _ROLES.get(whole) or _ROLES[whole.partition(".")[0]]
+        source = "The analyst" if name in setup.given else "Default"
+        rows.append((name, role, _prior_words(prior), source))
+    return pd.DataFrame(rows, columns=["Parameter", "Governs", "Prior", "Chosen by"])
