@@ -19,9 +19,10 @@ from jfrail.parts import Scales
 from jfrail.sampling.options import Options
 from jfrail.storage import checksum, families, netcdf
 from jfrail.storage.groups import STATISTICS, groups_of
-from jfrail.storage.priors import prior_records, restore_priors
+from jfrail.storage.priors import changed_defaults, default_records, prior_records, restore_priors
 from jfrail.storage.table import TableWriter, read_frame
 
+_LACKS = "This fit lacks {}"
 _LIBRARIES = ("jax", "jaxlib", "blackjax", "numpyro", "optax", "numpy", "pandas", "formulaic")
 
 
@@ -58,6 +59,7 @@ def save(posterior: Posterior, path: Path) -> None:
         "formula": setup.design.formula,
         "parts": families.family_records(posterior),
         "priors": prior_records(setup),
+        "default_priors": default_records(setup),
         "notes": setup.design.notes,
         "checksum": checksum.checksum(setup.design),
     }
@@ -96,7 +98,7 @@ def _setup(
         for role in ("frailty", "baseline", "link")
     )
     restored = restore_priors(model["priors"], priors, lacking)
-    notes = [*model["notes"], *(f"This fit lacks {remedy}" for remedy in lacking)]
+    notes = [*model["notes"], *map(_LACKS.format, lacking)]
     return Setup(
         replace(design, notes=tuple(notes)),
         frailty,
@@ -135,6 +137,7 @@ def load(path: Path, given: Mapping[str, Any], priors: Any) -> Posterior:
     try:
         contents = netcdf.read(path)
         posterior = _posterior(contents, _setup(contents, given, priors, lacking))
+        changes = changed_defaults(posterior.setup, contents.records["model"]["default_priors"])
     except (JfrailError, PermissionError, MemoryError):
         raise
     except Exception as error:  # HDF5, zip, JSON and pandas each have errors of their own.
@@ -145,6 +148,6 @@ def load(path: Path, given: Mapping[str, Any], priors: Any) -> Posterior:
     parts = contents.records["model"]["parts"]
     if all("settings" in parts[role] or part is not None for role, part in given.items()):
         families.check_given_families(posterior, parts)
-    for remedy in lacking:
-        warn(f"This fit lacks {remedy}")
+    for message in [*changes, *map(_LACKS.format, lacking)]:
+        warn(message)
     return posterior

@@ -59,6 +59,27 @@ def prior_records(setup: Setup) -> Record:
     return {name: _record(setup, name, prior) for name, prior in setup.given.items()}
 
 
+def default_records(setup: Setup) -> dict[str, str | None]:
+    """The defaults that are in force, on their unit-free quantities."""
+    defaults = {item.name: item.parameter.prior for item in setup.declared}
+    if setup.has_change_points:
+        defaults[change_points.COUNT] = change_points.DEFAULT_COUNT
+    return {
+        name: priors.as_text(priors.normalise(name, prior))
+        for name, prior in defaults.items()
+        if name not in setup.given
+    }
+
+
+def changed_defaults(setup: Setup, records: Mapping[str, str | None]) -> list[str]:
+    return [
+        f"The default prior on {name} was {then} when this fit was made, and is now {now}. The "
+        "draws stand, but the evidence and refits would use the new one: for those, fit again."
+        for name, now in default_records(setup).items()
+        if now and (then := records.get(name)) and now != then
+    ]
+
+
 def _described(name: str, record: Record, given: Any, lacking: list[str]) -> Any:
     from jfrail.storage.stand_ins import CountTable, MissingPrior
 

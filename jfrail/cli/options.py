@@ -1,0 +1,159 @@
+"""Every option, in the groups that commands share. Each is named as the library's argument is."""
+
+from typing import Any
+
+from jfrail.cli.values import assignment, name_or_number, numbers, text
+
+Options = dict[str, dict[str, Any]]
+
+
+def _value(metavar: str, help: str, type: Any = text) -> dict[str, Any]:
+    return {"metavar": metavar, "help": help, "type": type}
+
+
+def _path(metavar: str, help: str) -> dict[str, Any]:
+    return _value(metavar, help, str)
+
+
+def _switch(help: str) -> dict[str, Any]:
+    return {"action": "store_true", "default": None, "help": help}
+
+
+def _pairs(metavar: str, help: str) -> dict[str, Any]:
+    return _value(metavar, f"{help}; may be repeated", assignment) | {"action": "append"}
+
+
+def output(metavar: str, help: str, required: bool = False) -> Options:
+    return {
+        "out": _path(metavar, help) | {"required": required},
+        "overwrite": _switch("replace a file that exists"),
+    }
+
+
+FILE = {
+    "encoding": _value("NAME", "such as cp1250"),
+    "delimiter": _value("CHAR", "one character, tab or space"),
+    "decimal": _value("MARK", "a point or a comma"),
+    "sheet": _value("NAME", "a worksheet or R data frame, by name or by number from 1"),
+    "header_row": _value("N", "the line of column names, counted from 1", int),
+}
+MODEL = {
+    "formula": _value("F", "such as 'Surv(time, status) ~ age + cluster(id)'"),
+    "frailty": _value("NAME", "gamma (default), none, lognormal, 'dynamic(knots=[6, 12])', ..."),
+    "baseline": _value("NAME", "weibull (default), changepoint, 'piecewise(knots=3)', ..."),
+    "link": _value("NAME", "log (default), additive or 'box_cox(0.5, constraint=truncate)'"),
+    "box_cox": _value("POWER", "short for --link 'box_cox(POWER)'", float),
+    "prior": _pairs("NAME=TEXT", "such as 'coef[age]=Normal(0, 1)'; a number fixes the parameter"),
+    "missing": _value("RULE", "raise (default), or drop incomplete rows"),
+}
+SEED = {"seed": _value("N", "of the random numbers (default 0)", int)}
+PROGRESS = {
+    "progress": _switch("show progress even off a terminal"),
+    "no_progress": {"dest": "progress", "action": "store_false", "default": None, "help": "never"},
+}
+SAMPLING = {
+    "chains": _value("N", "default 4", int),
+    "draws": _value("N", "of each chain (default 1000)", int),
+    "warmup": _value("N", "by default chosen as the run goes", int),
+    **SEED,
+    "sampler": _value("NAME", "auto (default), hmc or nuts"),
+    "chain_method": _value("NAME", "auto (default), threads, vmap or devices"),
+    "target_accept": _value("P", "raise it against divergences", float),
+    "precision": _value("NAME", "float64 (default) or float32"),
+    **PROGRESS,
+}
+ESTIMATE = {
+    "checkpoint": _path("FILE", "keep the run here, and go on from it if it was stopped"),
+    "mle": _switch("maximum likelihood, in place of sampling"),
+    "map": _switch("the posterior mode, in place of sampling"),
+}
+CSV = {"csv": _switch("print CSV, with every digit")}
+TABLE = CSV | output("FILE.csv", "write the table as CSV")
+REFIT = {"refit": _switch("sample again without each cluster whose estimate is unreliable")}
+
+_LEVEL = {"level": _value("P", "of the intervals (default 0.95)", float)}
+_ANSWER = {
+    "kind": _value(
+        "NAME", "survival, hazard, cumulative_hazard, recurrences, restricted_mean or quantile"
+    ),
+    "frailty": _value("W", "marginal (default), cluster, or a fixed value", name_or_number),
+    **_LEVEL,
+}
+QUESTION = {
+    "times": _value("T,T", "for predictions, change-points and cross-ratio", numbers),
+    "newdata": _path("FILE", "rows of covariates"),
+    "by": _value("COLUMN", "one answer for each of its values"),
+    **_ANSWER,
+    **REFIT,
+    "unit": _value("NAME", "what loo leaves out: cluster (default) or row"),
+    **SEED,
+}
+TABLE_QUESTION = QUESTION | {
+    "other_times": _value("T,T", "the second member's times in joint-survival", numbers),
+    "breaks": _value("T,T", "where goodness-of-fit groups the events", numbers),
+    "horizon": _value("T", "where predictive-loss cuts the times", float),
+    "weight": _value("K", "of the misfit in predictive-loss", float),
+    "levels": _value("P,P", "of the intervals in predictive-coverage", numbers),
+}
+PREDICTION = {
+    "times": _value("T,T", "for quantiles, probabilities", numbers) | {"required": True},
+    "set": _pairs("COLUMN=VALUE", "a covariate's value in every row"),
+    **_ANSWER,
+    "given": _value("T", "a time up to which there was no event", float),
+    "average": _switch("one answer for the population of the rows"),
+}
+CONTRAST = {
+    "versus": _pairs("COLUMN=VALUE", "compare with the same rows at this value"),
+    "reference": _path("FILE", "compare with these rows"),
+    "scale": _value("NAME", "ratio (default) or difference"),
+}
+TRUTH = {
+    "param": _pairs("NAME=VALUE", "such as baseline.rate=0.01, coef=0.1,-2 or 'coef[age]=0.1'"),
+    "draw": _value("N", "use this draw of a stored fit, counted from 0 through the chains", int),
+    **SEED,
+}
+FOLLOW_UP = {
+    "censoring": _value("T", "a time, a distribution such as 'Uniform(0, 9)', or both, by a comma"),
+    "censoring_rate": _value("P", "add dropout, so that this share has no event", float),
+    "recurrent": _switch("a subject goes on after an event"),
+    "no_recurrent": {
+        "dest": "recurrent",
+        "action": "store_false",
+        "default": None,
+        "help": "it does not; by default the data decide",
+    },
+    "subject": _value("COLUMN", "the subjects of start-stop rows"),
+    "visits": _value("T,T", "the times at which intervals end, or their number", numbers),
+    "max_events": _value("N", "stop with an error beyond this many", int),
+}
+SWEEP = {
+    "workers": _value("N", "threads (default one a core)", int),
+    "batch": _value("N", "replicates that run in step under vmap", int),
+    "scheduler": _value("ADDRESS", "run on this Dask scheduler"),
+    **PROGRESS,
+}
+SWEEP_OUTPUT = {
+    "out": _path("FOLDER", "keep results here as they come; a second run does what is left"),
+    "show": {"choices": ("summary", "wins", "fits", "replicates"), "help": "print this table"},
+    **CSV,
+    "plot": _path("FILE.png", "draw the summary"),
+    "overwrite": _switch("replace a picture that exists"),
+}
+
+TABLES = {
+    "parameters": "summary",
+    "draws": "draws",
+    "diagnostics": "diagnostics",
+    "geweke": "diagnostics",
+    "evidence": "log_evidence",
+    **{
+        method.replace("_", "-"): method
+        for method in (
+            *("frailties", "dependence", "cross_ratio", "joint_survival"),
+            *("change_points", "change_point_counts"),
+            *("criteria", "loo", "predictive_loss", "predictive_coverage"),
+            *("residuals", "fitted_curves", "fitted_counts", "goodness_of_fit"),
+        )
+    },
+}
+"""What `summary --show` takes, and the member of a fit behind each."""

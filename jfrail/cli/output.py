@@ -1,0 +1,44 @@
+"""Where results go. A path is checked before the work, and written whole or not at all."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jfrail.errors import JfrailError, require
+from jfrail.files import check_output, replacing
+from jfrail.tables import write_csv
+
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+def checked_out(arguments: Namespace) -> Path | None:
+    return None if arguments.out is None else check_output(arguments.out, bool(arguments.overwrite))
+
+
+def emit(table: pd.DataFrame, path: Path | None, as_csv: bool | None) -> None:
+    if path is not None:
+        with replacing(path) as draft:
+            write_csv(table, draft)
+    elif as_csv:
+        write_csv(table, sys.stdout)
+    else:
+        is_labelled = any(table.index.names) or table.index.dtype.kind not in "iu"
+        print(table.to_string(index=is_labelled, float_format="{:.6g}".format))
+
+
+def picture_writer(path: str, overwrite: bool | None) -> Callable[[Any], None]:
+    """A function that saves a Matplotlib figure, once it is known that it can."""
+    target = check_output(path, bool(overwrite))
+    if (ending := target.suffix.lower()) not in _PICTURES:
+        raise JfrailError(f"The name of a picture must end in {', '.join(_PICTURES)}, not {path}.")
+    require("matplotlib", "plots")
+
+    def write(figure: Any) -> None:
+        with replacing(target) as draft:
+            figure.savefig(draft, format=ending[1:], dpi=150)
+
+    return write

@@ -1,0 +1,130 @@
+"""The commands and their arguments."""
+
+import argparse
+from collections.abc import Mapping, Sequence
+from typing import Any, NoReturn
+
+from jfrail import __version__
+from jfrail.cli import options
+from jfrail.cli.options import Options
+from jfrail.cli.values import flag
+from jfrail.errors import JfrailError
+
+_DATA = "a file, or the name of a bundled data set"
+_FIT = {"metavar": "FIT", "help": "a file from jfrail fit --out"}
+_SHOW = {
+    "choices": options.TABLES,
+    "metavar": "NAME",
+    "help": f"print this table: {', '.join(options.TABLES)}",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise JfrailError(f"{message}. See {self.prog} --help.")
+
+
+def read_arguments(argv: Sequence[str]) -> argparse.Namespace:
+    parser, commands = _parsers()
+    if argv and argv[0] in commands:
+        # Only so may an optional file come after the options.
+        return commands[argv[0]].parse_intermixed_args(argv[1:])
+    return parser.parse_args(argv)
+
+
+def _parsers() -> tuple[_Parser, Mapping[str, _Parser]]:
+    parser = _Parser(
+        prog="jfrail", description="Bayesian shared-frailty survival models.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"jfrail {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def add(path: str, purpose: str, positionals: dict[str, Any], **groups: Options) -> None:
+        """`path` is the module and the function that run the command."""
+        module, name = path.split(".")
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        command.set_defaults(module=module, command=name)
+        for positional, settings in positionals.items():
+            command.add_argument(positional, **settings)
+        for title, members in groups.items():
+            group = command.add_argument_group(title.replace("_", " "))
+            for option, settings in members.items():
+                group.add_argument(flag(option), **settings)
+
+    add(
+        "fitting.fit",
+        "Fit one model and print its summary.",
+        {"data": {"metavar": "DATA", "help": _DATA}},
+        model=options.MODEL,
+        estimation=options.SAMPLING | options.ESTIMATE,
+        output=options.CSV | options.output("FIT.nc", "store the fit, with its data"),
+        reading_the_file=options.FILE,
+    )
+    add(
+        "questions.summary",
+        "Print a stored fit, or one of its tables.",
+        {"fit": _FIT},
+        output={"show": _SHOW} | options.TABLE,
+        for_the_tables_that_take_them=options.TABLE_QUESTION,
+        reading_the_new_data=options.FILE,
+    )
+    rows = (
+        "rows to predict for. Without it, --set makes one row; with --average or no --set, the "
+        "fitted rows are used"
+    )
+    add(
+        "predictions.predict",
+        "Predict from a stored fit, or contrast two predictions.",
+        {"fit": _FIT, "newdata": {"metavar": "NEWDATA", "nargs": "?", "help": rows}},
+        prediction=options.PREDICTION,
+        contrast=options.CONTRAST,
+        output=options.TABLE,
+        reading_the_new_data=options.FILE,
+    )
+    add(
+        "grid.compare",
+        "Rank stored fits, or fit and rank a grid: --frailty, --baseline and --link take lists.",
+        {"data": {"metavar": "DATA", "nargs": "+", "help": f"{_DATA}; or stored fits"}},
+        model=options.MODEL,
+        estimation=options.SAMPLING | options.REFIT,
+        output=options.TABLE,
+        reading_the_file=options.FILE,
+    )
+    add(
+        "questions.report",
+        "Write a stored fit's report as one HTML page.",
+        {"fit": _FIT},
+        output=options.output("FILE.html", "by default FIT, with the ending .html"),
+    )
+    add(
+        "questions.plot",
+        "Draw one picture of a stored fit.",
+        {"fit": _FIT, "name": {"metavar": "NAME", "help": "such as forest, survival or trace"}},
+        output=options.output("FILE.png", "or .svg, .pdf", required=True),
+        for_the_pictures_that_take_them=options.QUESTION,
+        reading_the_new_data=options.FILE,
+    )
+    add(
+        "studies.simulate",
+        "Print a table with new outcomes as CSV, from a stored fit or from given parameters.",
+        {"data": {"metavar": "SOURCE", "help": f"a stored fit, {_DATA}"}},
+        parameters=options.TRUTH,
+        follow_up=options.FOLLOW_UP,
+        model=options.MODEL,
+        output=options.output("FILE.csv", "write the table here"),
+        reading_the_file=options.FILE,
+    )
+    add(
+        "studies.sweep",
+        "Run a simulation study.",
+        {"study": {"metavar": "STUDY.toml", "help": "its scenarios and models"}},
+        running=options.SWEEP,
+        output=options.SWEEP_OUTPUT,
+    )
+    add(
+        "sources.datasets",
+        "List the bundled data sets, or print one.",
+        {"name": {"metavar": "NAME", "nargs": "?", "help": "the data set to print"}},
+        output=options.TABLE,
+    )
+    return parser, commands.choices

@@ -1,0 +1,67 @@
+"""`jfrail predict`."""
+
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+import jfrail as jf
+from jfrail.cli import options
+from jfrail.cli.output import checked_out, emit
+from jfrail.cli.sources import read_data
+from jfrail.cli.values import assigned, given, refuse
+from jfrail.design import Design
+from jfrail.design.columns import as_dates, as_flags, as_numbers
+from jfrail.errors import DataError, choices
+
+_SHARED = ("times", "kind", "frailty", "given", "average", "level")
+
+
+def _typed(text: str, column: pd.Series) -> Any:
+    """The text as a value of the fitted column's kind: the id 007 stays text."""
+    dtype = column.cat.categories.dtype if column.dtype == "category" else column.dtype
+    values = pd.Series([text], name=column.name)
+    if dtype.kind == "M":
+        return as_dates(values)[0]
+    if dtype.kind == "m":
+        # pandas would take a bare number for nanoseconds.
+        if not text[-1:].isalpha() or pd.isna(duration := pd.to_timedelta(text, errors="coerce")):
+            raise DataError(f"{column.name!r} holds durations. Write one such as '30 days'.")
+        return duration
+    if dtype.kind == "b":
+        return as_flags(values)[0]
+    if dtype.kind in "iu" and text.isdecimal():
+        return int(text)
+    return as_numbers(values)[0] if dtype.kind in "iuf" else text
+
+
+def _changed(rows: pd.DataFrame, pairs: Any, design: Design) -> pd.DataFrame:
+    rows, used = rows.copy(), {str(name): name for name in design.columns}
+    for name, text in assigned(pairs).items():
+        if name not in used:
+            raise DataError(f"The formula uses no column {name!r}. {choices(name, used)}")
+        rows[used[name]] = _typed(text, design.table[used[name]])
+    return rows
+
+
+def predict(arguments: Namespace) -> None:
+    path = checked_out(arguments)
+    if arguments.newdata is None and arguments.reference is None:
+        refuse(arguments, options.FILE, "without a file of new data")
+    fit = jf.load(arguments.fit)
+    design = fit._posterior.setup.design
+    if arguments.newdata is not None:
+        rows = read_data(arguments.newdata, arguments)
+    elif arguments.set and not arguments.average:
+        rows = pd.DataFrame(index=range(1))
+    else:
+        rows = design.table
+    rows = _changed(rows, arguments.set, design)
+    if arguments.versus or arguments.reference is not None:
+        other = rows if arguments.reference is None else read_data(arguments.reference, arguments)
+        other = _changed(other, arguments.versus, design)
+        table = fit.contrast(rows, other, **given(arguments, (*_SHARED, "scale")))
+    else:
+        refuse(arguments, ["scale"], "without --versus or --reference")
+        table = fit.predict(rows, **given(arguments, _SHARED))
+    emit(table, path, arguments.csv)

@@ -1,0 +1,102 @@
+"""`jfrail summary`, `report` and `plot`: what a stored fit can tell."""
+
+import inspect
+import numbers
+from argparse import Namespace
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jfrail as jf
+from jfrail.cli import options
+from jfrail.cli.output import checked_out, emit, picture_writer
+from jfrail.cli.process import say
+from jfrail.cli.sources import read_data
+from jfrail.cli.values import flag, given, refuse
+from jfrail.errors import JfrailError, choices
+from jfrail.files import check_output
+from jfrail.fitted import Fit
+from jfrail.posterior.summary import reported
+
+_ROW_LABELS = {"parameters": "parameter", "geweke": "parameter", "residuals": "row"}
+
+
+def _call(method: Callable[..., Any], name: str, arguments: Namespace) -> Any:
+    """Each option goes to the method's argument of that name."""
+    parameters = inspect.signature(method).parameters
+    option_of = {key: "newdata" if key == "pair" else key for key in parameters}
+    unwanted = [key for key in options.TABLE_QUESTION if key not in option_of.values()]
+    refuse(arguments, unwanted, f"to {name}")
+    values = given(arguments, options.TABLE_QUESTION)
+    if "newdata" in values:
+        values["newdata"] = read_data(values["newdata"], arguments)
+    else:
+        refuse(arguments, options.FILE, "without --newdata")
+    for key, parameter in parameters.items():
+        if parameter.default is parameter.empty and option_of[key] not in values:
+            raise JfrailError(f"{name} needs {flag(option_of[key])}.")
+    return method(**{key: values[option] for key, option in option_of.items() if option in values})
+
+
+def _figures(values: Mapping[str, Any]) -> pd.DataFrame:
+    """The single numbers and words among these values."""
+    kept = {key: value for key, value in values.items() if isinstance(value, numbers.Real | str)}
+    return pd.Series(kept, dtype=object, name="value").rename_axis("name").to_frame()
+
+
+def _draws(fit: Fit) -> pd.DataFrame:
+    columns, shape = reported(fit._posterior), fit._posterior.working["coef"].shape[:2]
+    index = pd.MultiIndex.from_product(map(np.arange, shape), names=["chain", "draw"])
+    return pd.DataFrame({label: values.ravel() for label, values in columns.items()}, index)
+
+
+def _diagnostics(fit: Fit) -> pd.DataFrame:
+    rates = {f"acceptance[{move}]": rate for move, rate in fit.diagnostics.acceptance.items()}
+    return _figures({**fit.diagnostics, **rates})
+
+
+def _table(fit: Fit, name: str, arguments: Namespace) -> pd.DataFrame:
+    attributes = {
+        "draws": lambda: _draws(fit),
+        "diagnostics": lambda: _diagnostics(fit),
+        "geweke": lambda: fit.diagnostics.geweke.add_prefix("chain "),
+    }
+    result = _call(attributes.get(name) or getattr(fit, options.TABLES[name]), name, arguments)
+    if isinstance(result, pd.Series):
+        return _figures({**result.to_dict(), **result.attrs})
+    if not isinstance(result, pd.DataFrame):
+        return _figures(vars(result))
+    if name in _ROW_LABELS and not any(result.index.names) and result.index.nlevels == 1:
+        return result.rename_axis(_ROW_LABELS[name])
+    return result
+
+
+def summary(arguments: Namespace) -> None:
+    path = checked_out(arguments)
+    fit = jf.load(arguments.fit)
+    if arguments.show or path or arguments.csv:
+        emit(_table(fit, arguments.show or "parameters", arguments), path, arguments.csv)
+    else:
+        refuse(arguments, (*options.TABLE_QUESTION, *options.FILE), "without --show")
+        print(fit)
+
+
+def report(arguments: Namespace) -> None:
+    fit, overwrite = jf.load(arguments.fit), bool(arguments.overwrite)
+    path = check_output(arguments.out or Path(arguments.fit).with_suffix(".html"), overwrite)
+    fit.report(path, overwrite=overwrite)
+    say(f"Wrote {path}")
+
+
+def plot(arguments: Namespace) -> None:
+    write = picture_writer(arguments.out, arguments.overwrite)
+    fit, name = jf.load(arguments.fit), arguments.name.replace("-", "_")
+    if name not in fit.plot.names:
+        known = [picture.replace("_", "-") for picture in fit.plot.names]
+        raise JfrailError(
+            f"This fit has no picture {arguments.name!r}. {choices(arguments.name, known)}"
+        )
+    write(_call(getattr(fit.plot, name), arguments.name, arguments))

@@ -1,0 +1,74 @@
+"""What commands work on: data, models and stored fits. JAX waits until the data have been read."""
+
+import os
+from argparse import Namespace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from jfrail import datasets as bundled
+from jfrail.cli import options
+from jfrail.cli.output import checked_out, emit
+from jfrail.cli.values import assigned, given
+from jfrail.errors import JfrailError
+from jfrail.tables import as_table, read_table
+
+if TYPE_CHECKING:
+    from jfrail.model import Model
+
+ROLES = {"frailty": "gamma", "baseline": "weibull", "link": "log"}
+
+
+def read_data(source: str, arguments: Namespace) -> pd.DataFrame:
+    settings = given(arguments, options.FILE)
+    return read_table(source, **settings) if settings else as_table(source)
+
+
+def is_stored_fit(source: str) -> bool:
+    from jfrail.storage.netcdf import is_netcdf
+
+    path = os.path.expanduser(source)
+    return path.endswith(".nc") or (os.path.isfile(path) and is_netcdf(path))
+
+
+def formula_for(source: str, arguments: Namespace) -> str:
+    if arguments.formula is not None:
+        return arguments.formula
+    examples = bundled.catalog().set_index("name")["formula"]
+    if source not in examples or os.path.isfile(source):
+        raise JfrailError(
+            "--formula is needed, such as --formula 'Surv(time, status) ~ age + cluster(id)'."
+        )
+    return examples[source]
+
+
+def part_texts(arguments: Namespace) -> dict[str, str]:
+    texts = ROLES | given(arguments, ROLES)
+    if arguments.box_cox is not None:
+        if arguments.link is not None:
+            raise JfrailError("--box-cox and --link both choose the link. Keep one of them.")
+        texts["link"] = f"box_cox({arguments.box_cox!r})"
+    return texts
+
+
+def read_model(source: str, arguments: Namespace) -> "Model":
+    table, formula = read_data(source, arguments), formula_for(source, arguments)
+    from jfrail.assembly.part_text import read_part
+    from jfrail.model import Model
+
+    parts: dict[str, Any] = {
+        role: read_part(role, text) for role, text in part_texts(arguments).items()
+    }
+    priors = assigned(arguments.prior)
+    return Model(formula, table, **parts, priors=priors, **given(arguments, ["missing"]))
+
+
+def datasets(arguments: Namespace) -> None:
+    path = checked_out(arguments)
+    if arguments.name is not None:
+        emit(bundled.load(arguments.name), path, arguments.csv)
+    elif path or arguments.csv:
+        emit(bundled.catalog(), path, True)
+    else:
+        for name, description, formula in bundled.catalog().itertuples(index=False):
+            print(f"{name:<13}{description}\n{'':<13}{formula}")

@@ -1,0 +1,108 @@
+"""`jfrail simulate` and `jfrail sweep`."""
+
+from argparse import Namespace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+import jfrail as jf
+from jfrail.assembly.evaluate import to_working
+from jfrail.assembly.posterior import Posterior
+from jfrail.assembly.setup import Setup
+from jfrail.assembly.user_params import shown_parameters, to_user
+from jfrail.cli import options
+from jfrail.cli.output import checked_out, emit, picture_writer
+from jfrail.cli.sources import is_stored_fit, read_model
+from jfrail.cli.values import assigned, given, listed, refuse
+from jfrail.compiling import program
+from jfrail.errors import ModelError
+from jfrail.parameters.build import element_labels
+from jfrail.parameters.priors import normalise
+from jfrail.parameters.space import Space
+from jfrail.parts import Params
+from jfrail.sampling.options import whole_number
+from jfrail.simulation.simulator import simulator_of
+
+
+@program
+def _centre(space: Space, draws: Params) -> dict[str, Array]:
+    """The mean on the sampler's scale.
+
+    Plain means would not do: the mean of a skewed Weibull rate, set beside the mean shape, can
+    give a hazard far from any that the posterior holds.
+    """
+    return space.forward(jax.vmap(space.inverse)(draws).mean(axis=0))[0]
+
+
+def _chosen(posterior: Posterior, draw: int | None) -> dict[str, np.ndarray]:
+    count = len(posterior.pooled["coef"])
+    if draw is None and not posterior.setup.has_change_points:
+        return _centre(posterior.setup.space, posterior.pooled)
+    if draw is None or not 0 <= draw < count:
+        opening = "Change points have no posterior mean. " if draw is None else ""
+        raise ModelError(f"{opening}Choose a draw from 0 to {count - 1} with --draw.")
+    return {name: values[draw] for name, values in posterior.pooled.items()}
+
+
+def _numbers(name: str, text: str) -> np.ndarray:
+    try:
+        value = normalise(name, text)
+    except ModelError:
+        value = None
+    if not isinstance(value, np.ndarray):
+        raise ModelError(f"--param {name} needs a number or a list of numbers, not {text!r}.")
+    return value
+
+
+def _with_params(setup: Setup, known: dict[str, Any], pairs: Any) -> dict[str, np.ndarray]:
+    """Working parameters, from the user's with whole ones or single elements replaced."""
+    params = known | {name: _numbers(name, text) for name, text in assigned(pairs).items()}
+    for key, shown in shown_parameters(setup).items():
+        labels = element_labels(key, shown.axes) if shown.axes else []
+        if not (named := {label: params.pop(label) for label in labels if label in params}):
+            continue
+        whole = dict(zip(labels, np.ravel(params.get(key, [])), strict=False)) | named
+        if lacking := [label for label in labels if np.size(whole.get(label, [])) != 1]:
+            raise ModelError(f"--param needs one number for each of {', '.join(lacking)}.")
+        params[key] = np.reshape([np.ravel(whole[label]) for label in labels], shown.shape)
+    return to_working(setup, params)
+
+
+def _truth(arguments: Namespace) -> tuple[Setup, dict[str, np.ndarray]]:
+    if not is_stored_fit(arguments.data):
+        refuse(arguments, ["draw"], "without a stored fit")
+        setup = read_model(arguments.data, arguments)._setup
+        return setup, _with_params(setup, {}, arguments.param)
+    refuse(arguments, (*options.MODEL, *options.FILE), "to a stored fit")
+    posterior = jf.load(arguments.data)._posterior
+    setup, working = posterior.setup, _chosen(posterior, arguments.draw)
+    if arguments.param:
+        working = _with_params(setup, to_user(setup, working), arguments.param)
+    return setup, working
+
+
+def simulate(arguments: Namespace) -> None:
+    path, follow_up = checked_out(arguments), given(arguments, options.FOLLOW_UP)
+    rng = np.random.default_rng(whole_number("seed", arguments.seed or 0, 0))
+    if "censoring" in follow_up:
+        follow_up["censoring"] = listed(follow_up["censoring"])
+    if len(visits := follow_up.get("visits", [])) == 1 and visits[0].is_integer():
+        follow_up["visits"] = int(visits[0])
+    setup, working = _truth(arguments)
+    simulator = simulator_of(setup, **follow_up).aimed(working, arguments.censoring_rate)
+    emit(simulator.table(working, rng), path, True)
+
+
+def sweep(arguments: Namespace) -> None:
+    write = arguments.plot and picture_writer(arguments.plot, arguments.overwrite)
+    result = jf.sweep(arguments.study, **given(arguments, ("out", *options.SWEEP)))
+    if arguments.show or arguments.csv:
+        is_summary = arguments.show in (None, "summary")
+        table = result.summary() if is_summary else getattr(result, arguments.show)
+        emit(table, None, arguments.csv)
+    else:
+        print(result)
+    if write:
+        write(result.plot())
