@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from likelihood.frailty_grid import quick_jit
+from frailty.programs import quick_jit
 from scipy.interpolate import BSpline
 
 from jfrail.baseline import FAMILIES, Gompertz, Spline
@@ -38,6 +38,7 @@ CUMULATIVE = {
     ),
     "idb": lambda t, decay, level, slope: slope * t**2 / 2 + level * mp.log1p(decay * t) / decay,
 }
+NAMES = [*CUMULATIVE, "piecewise", "spline"]
 VALUES = {
     "exponential": [(0.7,)],
     "weibull": [(0.2, 0.7), (9.0, 1e-5)],
@@ -66,9 +67,11 @@ def ends(values):
     return jnp.append(values, np.array([0, np.inf]))
 
 
-@jax.jit
 def curves(baseline, params, t):
     return baseline.cumulative_hazard(params, t), baseline.log_hazard(params, t)
+
+
+quick_curves = quick_jit(curves)
 
 
 @pytest.mark.parametrize("name", CUMULATIVE)
@@ -98,7 +101,7 @@ def test_values_and_gradients_match_the_definition_far_into_both_tails(name):
             np.testing.assert_allclose(slopes[k], np.array(gradient, float), 1e-8, noise)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", NAMES)
 def test_hazard_inverse_increment_and_features_agree_with_the_cumulative_hazard(name):
     baseline, t = bound(name), TIMES[1:-1]
     params = from_unit_free(baseline)
@@ -126,25 +129,25 @@ def test_hazard_inverse_increment_and_features_agree_with_the_cumulative_hazard(
         np.testing.assert_allclose(ours, other, rtol=1e-9)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", NAMES)
 def test_unit_free_values_mean_the_same_in_any_time_unit(name):
     years, days = bound(name), bound(name, 365.25)
     np.testing.assert_allclose(
-        curves(days, from_unit_free(days, 365.25), TIMES[:-1] * 365.25)[0],
-        curves(years, from_unit_free(years), TIMES[:-1])[0],
+        quick_curves(days, from_unit_free(days, 365.25), TIMES[:-1] * 365.25)[0],
+        quick_curves(years, from_unit_free(years), TIMES[:-1])[0],
         rtol=1e-10,
     )
 
 
-@pytest.mark.parametrize("name", sorted(set(FAMILIES) - {"loglogistic", "lognormal"}))
+@pytest.mark.parametrize("name", NAMES)
 def test_multipliers_scale_the_hazard_and_settings_rebuild_the_baseline(name):
     baseline = bound(name)
     params = from_unit_free(baseline)
     marked = [key for key, declared in baseline.parameters.items() if declared.multiplier]
     rebuilt = FAMILIES[name](**json.loads(json.dumps(baseline.settings())))
     np.testing.assert_allclose(
-        curves(rebuilt, params | {key: 3 * params[key] for key in marked}, TIMES[:-1])[0],
-        (3 if marked else 1) * np.asarray(curves(baseline, params, TIMES[:-1])[0]),
+        quick_curves(rebuilt, params | {key: 3 * params[key] for key in marked}, TIMES[:-1])[0],
+        (3 if marked else 1) * np.asarray(quick_curves(baseline, params, TIMES[:-1])[0]),
     )
 
 
@@ -160,7 +163,7 @@ def test_spline_is_scipys_inside_its_boundary_and_constant_outside():
     scipys = BSpline(knots, 4 * weights / (knots[4:] - knots[:-4]), 3)
     t = np.array([0.5, 1, 1.7, 2.5, 7, 9, 12])
     inside = np.clip(t, 1, 9)
-    cumulative, log_hazard = curves(Spline([2, 2.5, 6], (1, 9)), {"weights": weights}, t)
+    cumulative, log_hazard = quick_curves(Spline([2, 2.5, 6], (1, 9)), {"weights": weights}, t)
     np.testing.assert_allclose(np.exp(log_hazard), scipys(inside))
     area = np.array([scipys.integrate(1, end) for end in inside])
     np.testing.assert_allclose(cumulative, scipys(1) + area + scipys(inside) * (t - inside))
@@ -177,7 +180,7 @@ def test_steps_take_a_row_of_padded_breaks_for_each_time():
         "hazard": np.array([[2, 5, 7, np.nan], [4, np.nan, 0, np.nan], [2, 5, 7, 9]]),
     }
     steps, t = MovingSteps(), np.array([4.0, 2.0, 1.0])
-    cumulative, log_hazard = curves(steps, params, t)
+    cumulative, log_hazard = quick_curves(steps, params, t)
     np.testing.assert_allclose(cumulative, [19, 8, 2])
     np.testing.assert_allclose(np.exp(log_hazard), [7, 4, 2])  # pieces are (a, b]
     np.testing.assert_allclose(jax.jit(steps.inverse_cumulative)(params, cumulative), t)

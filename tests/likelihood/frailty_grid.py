@@ -2,13 +2,14 @@
 
 import jax
 import numpy as np
+from frailty.programs import quick_jit
 from scipy import stats
 from scipy.special import logsumexp
 
 from jfrail.design.arrays import Covariates, Outcome
 from jfrail.likelihood.base import Rows
 
-_Z, _STEP = np.linspace(-6.5, 3.5, 20001, retstep=True)
+_Z, _STEP = np.linspace(-6.5, 5, 23001, retstep=True)
 LOG_W = np.sinh(_Z)
 W = np.exp(LOG_W)
 
@@ -56,11 +57,6 @@ def flat_params(coef, frailty, **baseline):
         | {f"frailty.{name}": np.array(value, float) for name, value in frailty.items()}
         | {f"baseline.{name}": np.array(value, float) for name, value in baseline.items()}
     )
-
-
-def quick_jit(function):
-    """For programs that run only a few times, where optimising costs more than it saves."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
 
 
 _per_slot = quick_jit(lambda likelihood, params: likelihood.per_slot(params))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from frailty.programs import quick_jit
 from likelihood.frailty_grid import (
     LOG_W,
     W,
@@ -10,7 +11,6 @@ from likelihood.frailty_grid import (
     log_expectation,
     make_rows,
     per_cluster,
-    quick_jit,
 )
 from scipy import integrate, stats
 from scipy.special import logsumexp
@@ -100,6 +100,15 @@ def test_without_frailty_it_is_exact_and_impossible_data_have_no_likelihood(cons
         ours = per_cluster(likelihood, flat_params(coef, {}, hazard=HAZARD), EVERY_KIND)
         np.testing.assert_allclose(ours, (data - entered)[:, 0], rtol=1e-10)
     assert ours[0] == -np.inf
+
+
+def test_truncation_looks_at_a_smooth_hazard_over_the_whole_study():
+    # The hazard is 1 / sqrt(t): 1 when the first row ends, and 1/2 when the study does.
+    rows = make_rows([0, 1], [1, 4], x=[1, 0])
+    likelihood = BoxCoxLikelihood(rows, NONE, Weibull(), BoxCox(1, "truncate"))
+    for coef, first in [(-0.49, -1.51), (-0.51, -np.inf)]:
+        ours = per_cluster(likelihood, flat_params(coef, {}, shape=[0.5], rate=[2]), rows)
+        np.testing.assert_allclose(ours, [first, -4])
 
 
 def test_gradients_follow_the_values_where_hazards_are_clipped():

@@ -5,6 +5,7 @@ import itertools
 import mpmath as mp
 import numpy as np
 import pytest
+from frailty.programs import quick_jit
 from likelihood.frailty_grid import (
     LOG_W,
     W,
@@ -13,7 +14,6 @@ from likelihood.frailty_grid import (
     log_expectation,
     make_rows,
     per_cluster,
-    quick_jit,
 )
 from scipy import stats
 
