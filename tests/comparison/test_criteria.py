@@ -7,6 +7,8 @@ from comparison.comparison_fits import conjugate_fit, fit_at
 from scipy.special import digamma, gammaln
 
 import jfrail as jf
+from jfrail.posterior.comparison import loo
+from jfrail.posterior.comparison.psis import leave_one_out
 
 RNG = np.random.default_rng(3)
 DATA = pd.DataFrame(
@@ -78,6 +80,15 @@ def test_an_outlier_is_flagged_and_a_refit_mends_it(unit, by, label):
     table = fit.loo(refit=True, unit=unit)
     assert table.index[table["refitted"]].tolist() == [label]
     assert abs(table.loc[label, "elpd_loo"] - exact) < 4 * table.loc[label, "refit_error"] < 1
+
+
+def test_an_influential_cluster_is_held_to_a_lower_k(monkeypatch):
+    def with_middling_k(log_likelihood):
+        return *leave_one_out(log_likelihood)[:2], np.full(len(log_likelihood), 0.6)
+
+    monkeypatch.setattr(loo, "leave_one_out", with_middling_k)
+    with pytest.warns(jf.JfrailWarning, match=r"1 of 12 clusters \(30\)"):
+        conjugate_fit(with_outlier(35.0)).loo()
 
 
 def test_a_refit_says_when_it_is_not_enough():

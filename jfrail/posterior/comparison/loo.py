@@ -22,7 +22,10 @@ def pointwise(posterior: Posterior, units: Clusters) -> pd.DataFrame:
     count = len(draws["coef"])
     pieces = [_reduced(units.log_likelihood(chunk, draws)) for chunk in units.chunks(count)]
     table = pd.concat(pieces).set_axis(units.labels)
-    reliable = table["pareto_k"] <= k_limit(count)
+    # Beyond 1/2 the weights have no variance, and the estimate of k is itself noisy. That is
+    # too much to risk for a unit that counts for more than a whole parameter.
+    is_influential = table["log_mean"] - table["elpd_loo"] > 1
+    reliable = table["pareto_k"] <= np.minimum(k_limit(count), np.where(is_influential, 0.5, 1))
     return table.assign(reliable=reliable, refitted=False, refit_error=np.nan)
 
 
