@@ -196,6 +196,12 @@ class TestBoxCox:
         fixed = fit.predict({"x": 2}, 2.0, "cumulative_hazard", 0.3)
         assert_allclose(fixed["mean"], [0.6, 0.9, 0.5] @ self.hazards(0.3, 2))
 
+    def test_under_the_truncated_prior_a_new_subject_is_never_clipped(self):
+        w = np.random.default_rng(7).gamma(1 / 1.5, 1.5, SIZE)
+        rates = self.hazards(w, 2)
+        table = self.fit("truncate").predict({"x": 2}, 0.5)
+        assert_is_mean(table, np.exp(-0.5 * rates[0]), 1.0 * (rates > 0).all(axis=0))
+
     def test_a_known_cluster_under_the_truncated_prior(self, monkeypatch):
         # Cluster c leaves by 0.2, yet the lowest hazard of the whole study bounds its frailty.
         data = PAIRS.assign(time=[0.4, 1.1, 2.5, 3.0, 0.2, 0.1, 0.3, 0.2])

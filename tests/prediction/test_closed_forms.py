@@ -9,6 +9,7 @@ from scipy import integrate, optimize
 
 from jfrail.errors import DataError, JfrailWarning, ModelError
 from jfrail.posterior.prediction import predictor
+from jfrail.posterior.prediction.quantities import with_limit_at_zero
 
 VARIANCE = 0.8
 PARAMS = WEIBULL | {"frailty.variance": VARIANCE}
@@ -133,6 +134,13 @@ def test_joint_survival_and_the_cross_ratio_are_claytons(fit):
 def test_the_hazard_at_time_zero_is_its_limit(shape, limit):
     fit = known_fit(PARAMS | {"baseline.shape": shape})
     assert_allclose(fit.predict({"x": 0}, 0, "hazard")["mean"], limit)
+
+
+def test_a_limit_at_time_zero_is_not_made_up_where_values_are_undefined():
+    def undefined(rows, times):
+        return np.full((len(rows), 1), np.nan)
+
+    assert np.isnan(with_limit_at_zero(undefined, np.arange(1), np.zeros(1), 1.0)).all()
 
 
 def test_intervals_are_the_shortest_that_hold_the_level():

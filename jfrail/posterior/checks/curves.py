@@ -59,7 +59,7 @@ class Expectation:
         outcome = self.design.take(rows).outcome
         times = thinned(empirical.recorded_times(outcome), _MOST_TIMES)
         # Who is at risk between the ends of an interval is unknown, so the model weighs them.
-        weighed = self.design.outcome.bracketed.any()
+        weighed = bool(self.design.outcome.bracketed.any())
         kind = distinct(take(self.covariates, rows), outcome.start)[1]
         sums = np.zeros((2, len(times), self.predictor.draw_count))
         pending = []

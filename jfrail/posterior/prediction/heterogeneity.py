@@ -45,7 +45,7 @@ def _means_and_draws(
             return w, w
         known = KnownCluster(law.likelihood)
         if parts.link.power:
-            log_w, log_weight = known.nodes(parts.frailty, params, slot)(w)
+            log_w, log_weight = known.nodes(parts.frailty, params, slot)(w, w)
             return jnp.sum(jnp.exp(log_w + log_weight), axis=1, keepdims=True), w
         moments = known.moments(parts.frailty, params, slot)
         log_means = jax.lax.map(

@@ -23,8 +23,9 @@ from jfrail.posterior.prediction.cluster_draws import draw_frailties
 Moments = Callable[[int, Array, Array], tuple[Array, Array]]
 """From an order k, a mask of one period j and exposures s, the last two shaped (query, period):
 log E[exp(-s·W)], and the log mean of W_j^k under the law that exp(-s·W) tilts."""
-Placement = Callable[[Array], tuple[Nodes, Nodes]]
-"""Nodes in log W and their log weights, from the places where the integrand will change fast."""
+Placement = Callable[[Array, Array], tuple[Nodes, Nodes]]
+"""Nodes in log W and their log weights. A law may heed the places where the integrand will change
+fast, and the least log W that the subjects could have."""
 
 _RULE = Rule(falls=(1.0, 4.0, 11.0, 26.0), points=8)
 
@@ -42,7 +43,7 @@ class Law(Part):
 
 
 class Population(Law):
-    """The frailty of a new cluster. Under a truncated Box-Cox prior too, it is the whole law."""
+    """The frailty of a new cluster. Under a truncated Box-Cox prior, it is given to be feasible."""
 
     def moments(self, frailty: Frailty, params: Params, slot: Array) -> Moments:
         own = part_params(params, "frailty")
@@ -51,8 +52,8 @@ class Population(Law):
         )
 
     def nodes(self, frailty: Frailty, params: Params, slot: Array) -> Placement:
-        def place(cuts: Array) -> tuple[Nodes, Nodes]:
-            integrand = Integrand((), jnp.full(len(slot), -jnp.inf), cuts)
+        def place(cuts: Array, floor: Array) -> tuple[Nodes, Nodes]:
+            integrand = Integrand((), floor, cuts)
             own = part_params(params, "frailty")
             return normalised(*weighted_nodes(_no_data, integrand, frailty, own, _RULE))
 
@@ -88,7 +89,7 @@ class KnownCluster(Law):
     def nodes(self, frailty: Frailty, params: Params, slot: Array) -> Placement:
         assert isinstance(self.likelihood, BoxCoxLikelihood)
         log_w, log_weight = self.likelihood.frailty_nodes(params)
-        return lambda cuts: (log_w[slot], log_weight[slot])
+        return lambda cuts, floor: (log_w[slot], log_weight[slot])
 
 
 class _Point(Law):
@@ -105,7 +106,7 @@ class _Point(Law):
 
     def nodes(self, frailty: Frailty, params: Params, slot: Array) -> Placement:
         w = self.path(frailty, params, slot)
-        return lambda cuts: (jnp.log(w), jnp.zeros_like(w))
+        return lambda cuts, floor: (jnp.log(w), jnp.zeros_like(w))
 
 
 class Fixed(_Point):

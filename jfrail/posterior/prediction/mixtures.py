@@ -17,7 +17,7 @@ from jaxtyping import Float
 from jfrail.baseline.base import Baseline
 from jfrail.baseline.segments import segments
 from jfrail.frailty.base import Frailty
-from jfrail.likelihood.base import baseline_params
+from jfrail.likelihood.base import baseline_params, part_params
 from jfrail.likelihood.quadrature import Nodes
 from jfrail.link import KNOWN_FRAILTY_NODES, Link, clipped_root
 from jfrail.parts import Params
@@ -28,12 +28,15 @@ _ENDLESS = 1e250
 _TIME_NODES = 32
 # In log W, around where the cumulative hazard is 1: survival falls from 1 to 0 across these.
 _FALL = np.array([-6.0, -2.5, -0.5, 1.0, 3.0])
+_WINDOW_SHARES = np.linspace(0, 1, 257).clip(1e-12)
 
 
 class Parts(NamedTuple):
     frailty: Frailty
     baseline: Baseline
     link: Link
+    window: np.ndarray | None
+    """Under a truncated Box-Cox prior, the span of time in which no hazard may be negative."""
 
 
 class Stretch(NamedTuple):
@@ -51,7 +54,7 @@ class Mixture:
     """`members` share one frailty. The hazard is the first member's, at its stop."""
 
     def __init__(self, parts: Parts, params: Params) -> None:
-        self.frailty, self.baseline, self.link = parts
+        self.frailty, self.baseline, self.link, self.window = parts
         self.params = params
 
     def log_survival(self, members: Sequence[Stretch]) -> Array:
@@ -144,15 +147,31 @@ class ByNodes(Mixture):
 
     def _survivors(self, focus: Stretch, members: Sequence[Stretch]) -> tuple[Nodes, Nodes]:
         """Nodes that suit one stretch, weighted by the chance that the members survive."""
-        power, eta = self.link.power, self.eta(focus)
         log_level = self.baseline.log_hazard(self.own(focus), jnp.maximum(focus.stop, 1 / _ENDLESS))
-        clipped_below = jnp.log(jnp.maximum(-power * eta, 0.0)) / power - log_level
         fall = _FALL - jnp.log(self.baseline_cumulative(focus, focus.stop))[:, None]
-        cuts = jnp.column_stack([fall, clipped_below])
-        log_w, log_weight = self.place(jnp.where(jnp.isnan(cuts), -jnp.inf, cuts))
+        cuts = jnp.column_stack([fall, self._clipped_below(focus, log_level)])
+        floor = jnp.stack([self._floor(of) for of in (focus, *members)]).max(axis=0)
+        log_w, log_weight = self.place(jnp.where(jnp.isnan(cuts), -jnp.inf, cuts), floor)
         for member in members:
             log_weight -= self._cumulative(member, log_w)
         return log_w, log_weight
+
+    def _clipped_below(self, of: Stretch, log_level: Array) -> Array:
+        """The log W below which the hazard is 0, where the baseline has this level."""
+        shift = self.link.power * self.eta(of)
+        return jnp.where(shift < 0, jnp.log(-shift) / self.link.power - log_level, -jnp.inf)
+
+    def _floor(self, of: Stretch) -> Array:
+        if self.window is None:
+            return jnp.full_like(of.stop, -jnp.inf)
+        own, (first, last) = part_params(self.params, "baseline"), self.window
+        times = (first + (last - first) * _WINDOW_SHARES)[:, None]
+        if self.baseline.breaks(own) is None:
+            log_level = self.baseline.log_hazard(own, times)
+        else:
+            length, log_level = segments(self.baseline, own, times[0], times[-1], 1)
+            log_level = jnp.where(length > 0, log_level, jnp.inf)
+        return self._clipped_below(of, jnp.min(log_level, axis=0)[of.stratum])
 
     def _cumulative(self, of: Stretch, log_w: Nodes) -> Nodes:
         power = self.link.power

@@ -12,6 +12,7 @@ from jfrail.assembly.posterior import Posterior
 from jfrail.assembly.setup import Setup
 from jfrail.design import Covariates, Outcome
 from jfrail.likelihood import Likelihood, build_likelihood
+from jfrail.likelihood.box_cox import BoxCoxLikelihood
 from jfrail.posterior.prediction.laws import Drawn, Fixed, KnownCluster, Law, Population
 from jfrail.posterior.prediction.mixtures import Parts, Stretch
 from jfrail.posterior.prediction.questions import Question, answer
@@ -58,7 +59,9 @@ class Predictor:
     ) -> None:
         self.setup = setup = posterior.setup
         self.source = 1.0 if setup.frailty.is_constant and isinstance(source, str) else source
-        self.parts = Parts(setup.frailty, setup.baseline, setup.link)
+        likelihood = setup.likelihood
+        window = likelihood.window if isinstance(likelihood, BoxCoxLikelihood) else None
+        self.parts = Parts(setup.frailty, setup.baseline, setup.link, window)
         self.seed = posterior.options.seed
         pooled = posterior.pooled
         total = len(pooled["coef"])
@@ -104,8 +107,9 @@ class Predictor:
                 yield law, rows, padded, slots[cluster[padded] % _BLOCK_CLUSTERS]
 
     def _padded(self, count: int) -> int:
-        # Under a Box-Cox link idle queries soon cost more than another compilation.
-        size, growth = (8, 2) if self.parts.link.power else (32, 4)
+        # Where each query takes a quadrature, idle ones soon cost more than another compilation.
+        costly = self.parts.link.power or len(self.parts.frailty.knots)
+        size, growth = (8, 2) if costly else (32, 4)
         while size < count:
             size *= growth
         return min(size, self.chunk)

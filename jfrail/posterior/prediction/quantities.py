@@ -128,7 +128,7 @@ def with_limit_at_zero(
         )
         step, last_step = nearer - values[zero], nearest - nearer
         limit = nearest - last_step * (last_step / (last_step - step))
-        limit = np.where(limit > _SETTLED * nearest, limit, 0.0)
+        limit = np.where(limit <= _SETTLED * nearest, 0.0, limit)
         limit = np.where((last_step > 0) & (last_step >= step), np.inf, limit)
         settled = (np.abs(last_step) <= _SETTLED * nearest) | np.isinf(nearest)
         values[zero] = np.where(settled, nearest, limit)

@@ -1,7 +1,7 @@
 """The compiled averages over W from which every prediction and check is made."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +66,11 @@ def _log_lifetime(
     start, log_alive = (
         (zeros, zeros) if before is None else (of.start, mixture.log_survival([before]))
     )
-    jumps = [jnp.full(1, jnp.inf), mixture.frailty.knots, mixture.baseline.breaks(mixture.own(of))]
+    jumps: list[Any] = [
+        jnp.full(1, jnp.inf),
+        mixture.frailty.knots,
+        mixture.baseline.breaks(mixture.own(of)),
+    ]
     edges = jnp.hstack([zeros[:, None] + times for times in jumps if times is not None])
     first = _FIRST_PANEL * jnp.minimum(of.stop - start, typical_time)
     points, weights = map(jnp.asarray, unit_gauss(_PANEL_POINTS))
