@@ -53,12 +53,17 @@ BASELINE_PRIORS: dict[str, dict[str, Any]] = {
 CASES: dict[str, dict[str, Any]] = {
     **{name: {"frailty": name} for name in jf.frailty.FAMILIES},
     **{f"{name}_baseline": {"baseline": name} for name in jf.baseline.FAMILIES},
+    **{name: {"frailty": name, "clusters": 16} for name in ("lognormal", "log_t", "log_skew_t")},
     "piecewise_baseline": {"baseline": jf.baseline.Piecewise([0.5, 1.5])},
     "spline_baseline": {"baseline": jf.baseline.Spline([1.0], (0, END))},
-    "changepoint_baseline": {"baseline": jf.baseline.ChangePoint(5)},
-    "continuous_changepoint": {"baseline": jf.baseline.ChangePoint(5, None, "even")},
-    "box_cox": {"link": jf.BoxCox(0.5), "clusters": 16, "coef": "Normal(0, 0.3)"},
-    "additive": {"link": "additive", "clusters": 16, "coef": "Normal(0, 0.2)"},
+    "changepoint_baseline": {"baseline": jf.baseline.ChangePoint(3), "clusters": 16},
+    "continuous_changepoint": {
+        "baseline": jf.baseline.ChangePoint(3, None, "even"),
+        "clusters": 16,
+    },
+    # Few rows, because each padded number of events compiles these likelihoods again.
+    "box_cox": {"link": jf.BoxCox(0.5), "clusters": 8, "coef": "Normal(0, 0.3)"},
+    "additive": {"link": "additive", "clusters": 8, "coef": "Normal(0, 0.2)"},
     "entry": {"baseline": "weibull", "entry": "Uniform(0, 1.5)"},
     "interval": {"baseline": "weibull", "outcome": "interval", "clusters": 8, "size": 3},
     "counts": {"outcome": "counts", "clusters": 16},

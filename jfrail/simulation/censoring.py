@@ -77,7 +77,11 @@ def read_visits(given: Any) -> int | np.ndarray:
     if isinstance(given, Integral) and 1 <= int(given) <= _MOST_VISITS:
         return int(given)
     listed = isinstance(given, list | tuple | range | np.ndarray) and len(given) <= _MOST_VISITS
-    if listed and len(given) and all(isinstance(t, Real) and 0 < t < math.inf for t in given):
+    if (
+        listed
+        and len(given)
+        and all(isinstance(t, Real) and 0 < float(t) < math.inf for t in given)
+    ):
         return np.unique(np.asarray(given, float))
     raise ModelError(
         f"visits must be a number of visits from 1 to {_MOST_VISITS}, or a list of their "

@@ -1,5 +1,6 @@
 """A model and a scheme of follow-up, which turn parameters into new outcomes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +13,6 @@ from jfrail.assembly.setup import Setup
 from jfrail.compiling import program
 from jfrail.design import Design, Outcome
 from jfrail.errors import ModelError
-from jfrail.parts import Params
 from jfrail.sampling.options import whole_number
 from jfrail.simulation.censoring import (
     Censoring,
@@ -26,6 +26,9 @@ from jfrail.simulation.distributions import as_key, seed_from
 from jfrail.simulation.hazards import Hazards, event_times
 from jfrail.simulation.windows import Windows, windows_of
 
+Working = Mapping[str, Any]
+"""Working parameters, as NumPy or JAX arrays."""
+
 MAX_EVENTS = 1_000_000
 PILOT_SUBJECTS = 50_000
 """So many are simulated to set a dropout rate, which is then within about 0.005 of its target."""
@@ -37,18 +40,18 @@ class TooManyEvents(ModelError):
 
 
 @program
-def _first_events(hazards: Hazards, params: Params, seed: Array) -> Array:
+def _first_events(hazards: Hazards, params: Working, seed: Array) -> Array:
     return event_times(hazards, params, as_key(seed))
 
 
 @program
-def _expected(hazards: Hazards, params: Params, seed: Array, stop: Array) -> tuple[Array, Array]:
+def _expected(hazards: Hazards, params: Working, seed: Array, stop: Array) -> tuple[Array, Array]:
     log_w = hazards.log_frailties(params, as_key(seed))
     return log_w, hazards.cumulative(params, log_w, hazards.start, stop)  # type: ignore[arg-type]
 
 
 @program
-def _reached(hazards: Hazards, params: Params, log_w: Array, target: Array) -> Array:
+def _reached(hazards: Hazards, params: Working, log_w: Array, target: Array) -> Array:
     return hazards.time_to_reach(params, log_w, target)
 
 
@@ -62,18 +65,18 @@ class Simulator:
     visits: int | np.ndarray
     max_events: int
 
-    def table(self, params: Params, rng: np.random.Generator) -> pd.DataFrame:
+    def table(self, params: Working, rng: np.random.Generator) -> pd.DataFrame:
         """The model's table with a new outcome, which the same formula reads."""
         table = self.setup.design.with_outcome(*self.outcome(params, rng))
         is_resplit = self.windows.recurrent and self.setup.design.outcome.kind == "start_stop"
         return table.reset_index(drop=True) if is_resplit else table
 
-    def design(self, params: Params, rng: np.random.Generator) -> Design:
+    def design(self, params: Working, rng: np.random.Generator) -> Design:
         """The same with no formula to read. Its `table` still holds the old outcome."""
         rows, outcome = self.outcome(params, rng)
         return replace(self.setup.design.take(rows), outcome=outcome)
 
-    def outcome(self, params: Params, rng: np.random.Generator) -> tuple[np.ndarray, Outcome]:
+    def outcome(self, params: Working, rng: np.random.Generator) -> tuple[np.ndarray, Outcome]:
         """A new outcome, and for each of its rows the design's row that has its covariates."""
         windows, old = self.windows, self.setup.design.outcome
         ends = self.censoring.times(windows.origin, rng)
@@ -92,12 +95,12 @@ class Simulator:
         }
         return rows, Outcome(old.kind, **(blank | columns))
 
-    def waits(self, params: Params, rng: np.random.Generator) -> np.ndarray:
+    def waits(self, params: Working, rng: np.random.Generator) -> np.ndarray:
         """Each subject's time from its start to its first event, or infinity if none is seen."""
         ends = self.censoring.times(self.windows.origin, rng)
         return self._subject_events(params, ends, rng) - self.windows.origin
 
-    def aimed(self, params: Params, share: float | None) -> "Simulator":
+    def aimed(self, params: Working, share: float | None) -> "Simulator":
         """With dropout that censors this share of subjects on average, whatever the seed."""
         if (share := checked_share(share)) is None:
             return self
@@ -121,7 +124,7 @@ class Simulator:
         return np.maximum(start, np.minimum(windows.stop, ends)), remains
 
     def _subject_events(
-        self, params: Params, ends: np.ndarray, rng: np.random.Generator
+        self, params: Working, ends: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         times = _defined(_first_events(self._hazards, params, seed_from(rng)))
         first = np.full(len(ends), np.inf)
@@ -130,7 +133,7 @@ class Simulator:
         return first
 
     def _single(
-        self, params: Params, ends: np.ndarray, rng: np.random.Generator
+        self, params: Working, ends: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         windows, first = self.windows, self._subject_events(params, ends, rng)
         if self.setup.design.outcome.kind == "interval":
@@ -144,7 +147,7 @@ class Simulator:
         return which, {"stop": stop[which], "events": events[which].astype(np.int64)}
 
     def _recurrent(
-        self, params: Params, ends: np.ndarray, rng: np.random.Generator
+        self, params: Working, ends: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         hazards, start, (stop, remains) = self._hazards, self.windows.start, self._cut(ends)
         _finite(stop, "Recurrent events never end")

@@ -13,9 +13,8 @@ from jfrail.assembly.setup import Setup
 from jfrail.assembly.target import free_size
 from jfrail.errors import ConvergenceWarning, ModelError, warn
 from jfrail.model import Model
-from jfrail.parts import Params
 from jfrail.sampling.options import whole_number
-from jfrail.simulation.simulator import Simulator, TooManyEvents, simulator_of
+from jfrail.simulation.simulator import Simulator, TooManyEvents, Working, simulator_of
 from jfrail.study.fitting import Fitted, attempt, columns_at, describe, fit_all, log_scores
 from jfrail.study.folder import Record, number
 from jfrail.study.uniformity import holm, uniformity_p_value
@@ -89,7 +88,7 @@ class _CalibrationJob:
             "subjects": [simulator.windows.recurrent, pd.DataFrame(simulator.windows.subject)],
         }
 
-    def _drawn(self, rng: np.random.Generator) -> tuple[Setup, Params, int]:
+    def _drawn(self, rng: np.random.Generator) -> tuple[Setup, Working, int]:
         """Parameters and data, both drawn again until the data have some events but not too many.
 
         A choice that looks at the data alone leaves every posterior as it is, and so the ranks
@@ -125,7 +124,7 @@ class _CalibrationJob:
             records.append({"scenario": scenario, "replicate": index, **row})
         return records
 
-    def _row(self, fit: Fitted, params: Params, redraws: int, rng: np.random.Generator) -> Record:
+    def _row(self, fit: Fitted, params: Working, redraws: int, rng: np.random.Generator) -> Record:
         setup, places = fit.posterior.setup, fit.thinned(self.draws)
         pooled = fit.posterior.pooled
         stacked = {key: np.concatenate([params[key][None], pooled[key][places]]) for key in params}

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -59,7 +59,7 @@ def log_scores(likelihood: Likelihood, draws: Params) -> tuple[Array, Array]:
     return jnp.sum(math.log(len(totals)) - inverse_sum), totals
 
 
-def columns_at(setup: Setup, draws: Params) -> dict[str, np.ndarray]:
+def columns_at(setup: Setup, draws: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """The rows of a fit's summary, at stacked working parameters."""
     chain = {key: np.asarray(value)[None] for key, value in draws.items()}
     columns = reported(Posterior(setup, Options(1, len(draws["coef"])), chain, {}, {}))
@@ -211,8 +211,8 @@ def fit_all(
         made = setup if isinstance(setup, Exception) else attempt(target_of, setup)
         if isinstance(made, Exception):
             done[place] = made
-        elif not (target := made[0]).has_moves:
-            leaves, tree = jax.tree.flatten(target)
+        else:
+            leaves, tree = jax.tree.flatten(target := made[0])
             shape = (tree, *map(np.shape, leaves))
             alike.setdefault(shape, []).append(_Lane(place, setup, seed, target))
     for lanes in alike.values():

@@ -17,11 +17,11 @@ from jfrail.design import Covariates, Design, Outcome, build_design
 from jfrail.errors import ModelError
 from jfrail.frailty import Frailty
 from jfrail.link import Link
-from jfrail.parts import Params, Scales
+from jfrail.parts import Scales
 from jfrail.sampling.options import one_of, whole_number
 from jfrail.simulation.censoring import Censoring, checked_share, read_censoring, read_visits
 from jfrail.simulation.distributions import draw, draw_times, read_distribution
-from jfrail.simulation.simulator import MAX_EVENTS, PILOT_SUBJECTS, Simulator
+from jfrail.simulation.simulator import MAX_EVENTS, PILOT_SUBJECTS, Simulator, Working
 from jfrail.simulation.windows import Windows
 
 _RESPONSES = {
@@ -52,7 +52,7 @@ class Population:
         design, clusters = self.setup.design, len(self.sizes)
         cluster, kind = np.repeat(np.arange(clusters), self.sizes), design.outcome.kind
         count = len(cluster)
-        columns = {"id": cluster + 1, "subject": np.arange(count) + 1}
+        columns: dict[Any, np.ndarray] = {"id": cluster + 1, "subject": np.arange(count) + 1}
         columns |= {name: draw(law, count, rng) for name, law in self.covariates.items()}
         for name, law in self.cluster_covariates.items():
             columns[name] = draw(law, clusters, rng)[cluster]
@@ -83,7 +83,7 @@ class Population:
         setup = replace(self.setup, design=design)
         return Simulator(setup, windows, self.censoring, self.visits, self.max_events)
 
-    def aimed(self, params: Params, share: float | None) -> "Population":
+    def aimed(self, params: Working, share: float | None) -> "Population":
         """With dropout that censors this share of the whole population."""
         if share is None:
             return self
@@ -91,7 +91,7 @@ class Population:
         pilot = many.simulator(np.random.default_rng(1))
         return replace(self, censoring=pilot.aimed(params, share).censoring)
 
-    def table(self, params: Params, rng: np.random.Generator) -> pd.DataFrame:
+    def table(self, params: Working, rng: np.random.Generator) -> pd.DataFrame:
         simulator = self.simulator(rng)
         rows, outcome = simulator.outcome(params, rng)
         table = simulator.setup.design.table.iloc[rows].reset_index(drop=True)
@@ -133,7 +133,7 @@ def _stand_in(outcome: str, laws: Mapping[str, Any], strata: str | None, entry: 
         raise ModelError(f"strata={strata!r} must name a covariate that is a list of values.")
     levels = np.unique(laws[strata]) if strata else np.zeros(1)
     count, rng = len(laws) + len(levels) + 2, np.random.default_rng(0)
-    table = {name: np.arange(count) + 2 for name in _RESERVED}
+    table: dict[str, np.ndarray] = {name: np.arange(count) + 2 for name in _RESERVED}
     table |= dict.fromkeys(("entry", "start", "left", "status", "count"), np.ones(count, int))
     table |= {n: np.resize(levels, count) if n == strata else rng.random(count) for n in laws}
     return build_design(f"{_RESPONSES[outcome]} ~ {' + '.join(terms)}", pd.DataFrame(table))

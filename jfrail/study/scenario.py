@@ -46,7 +46,8 @@ class Scenario:
         else:
             options.pop("censoring_rate", None)
             source = population_of(**options)
-        self.setup, self.working = source.setup, to_working(source.setup, params)
+        self.setup = source.setup
+        self.working: Any = to_working(self.setup, params)
         self.source = source.aimed(self.working, share)
         columns = columns_at(self.setup, {key: value[None] for key, value in self.working.items()})
         self.values = {label: values[0] for label, values in columns.items()}

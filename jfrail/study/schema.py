@@ -53,7 +53,7 @@ def _table(where: str, given: Any, known: Collection[str] | None = None) -> dict
 
 def _dotted(where: str, given: Any) -> dict[str, Any]:
     """TOML reads `baseline.rate = 1` as a table within a table."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in _table(where, given).items():
         if isinstance(value, Mapping):
             flat |= {f"{key}.{name}": item for name, item in value.items()}
