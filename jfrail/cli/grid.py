@@ -1,11 +1,9 @@
 """`jfrail compare`."""
 
-import contextlib
 import itertools
 import sys
-import warnings
 from argparse import Namespace
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -14,22 +12,13 @@ import jfrail as jf
 from jfrail.assembly.part_text import read_part
 from jfrail.cli import options
 from jfrail.cli.output import checked_out, emit
-from jfrail.cli.process import interrupted, say
-from jfrail.cli.sources import formula_for, is_stored_fit, part_texts, read_data
+from jfrail.cli.process import interrupted, say, speaking_of
+from jfrail.cli.sources import formula_for, is_stored_fit, part_texts, read_data, read_fit
 from jfrail.cli.values import assigned, given, listed, refuse
 from jfrail.errors import JfrailError, ModelError, warn
 from jfrail.fitted import Fit
 from jfrail.model import Model
 from jfrail.parameters.priors import normalise
-
-
-@contextlib.contextmanager
-def _speaking_of(name: str) -> Iterator[None]:
-    """Say which model each warning is about."""
-    with warnings.catch_warnings(record=True) as caught:
-        yield
-    for item in caught:
-        warn(f"In {name!r}: {item.message}", item.category)
 
 
 def _cells(arguments: Namespace) -> dict[str, dict[str, Any]]:
@@ -76,7 +65,7 @@ def _fitted_grid(arguments: Namespace, problems: dict[str, str]) -> dict[Hashabl
         if sys.stderr.isatty() if arguments.progress is None else arguments.progress:
             say(f"Fitting {name} ({number} of {len(models)})")
         try:
-            with _speaking_of(name):
+            with speaking_of(name):
                 fit = model.sample(**given(arguments, options.SAMPLING))
                 fit._pointwise("cluster", bool(arguments.refit))
             fits[name] = fit
@@ -91,11 +80,7 @@ def _fitted_grid(arguments: Namespace, problems: dict[str, str]) -> dict[Hashabl
 
 def _stored(arguments: Namespace) -> dict[Hashable, Fit]:
     refuse(arguments, (*options.MODEL, *options.SAMPLING, *options.FILE), "to stored fits")
-    fits: dict[Hashable, Fit] = {}
-    for source in arguments.data:
-        with _speaking_of(source):
-            fits[source] = jf.load(source)
-    return fits
+    return {source: read_fit(source) for source in arguments.data}
 
 
 def compare(arguments: Namespace) -> None:

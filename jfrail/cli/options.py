@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jfrail.cli.values import assignment, name_or_number, numbers, text
+from jfrail.cli.values import assignment, listed, name_or_number, numbers, text
 
 Options = dict[str, dict[str, Any]]
 
@@ -49,7 +49,12 @@ MODEL = {
 SEED = {"seed": _value("N", "of the random numbers (default 0)", int)}
 PROGRESS = {
     "progress": _switch("show progress even off a terminal"),
-    "no_progress": {"dest": "progress", "action": "store_false", "default": None, "help": "never"},
+    "no_progress": {
+        "dest": "progress",
+        "action": "store_false",
+        "default": None,
+        "help": "hide it",
+    },
 }
 SAMPLING = {
     "chains": _value("N", "default 4", int),
@@ -72,23 +77,27 @@ TABLE = CSV | output("FILE.csv", "write the table as CSV")
 REFIT = {"refit": _switch("sample again without each cluster whose estimate is unreliable")}
 
 _LEVEL = {"level": _value("P", "of the intervals (default 0.95)", float)}
-_ANSWER = {
-    "kind": _value(
-        "NAME", "survival, hazard, cumulative_hazard, recurrences, restricted_mean or quantile"
-    ),
-    "frailty": _value("W", "marginal (default), cluster, or a fixed value", name_or_number),
-    **_LEVEL,
-}
-QUESTION = {
-    "times": _value("T,T", "for predictions, change-points and cross-ratio", numbers),
+_FRAILTY = {"frailty": _value("W", "marginal, cluster, or a fixed value", name_or_number)}
+_QUESTION = {
     "newdata": _path("FILE", "rows of covariates"),
     "by": _value("COLUMN", "one answer for each of its values"),
-    **_ANSWER,
+    **_FRAILTY,
     **REFIT,
-    "unit": _value("NAME", "what loo leaves out: cluster (default) or row"),
-    **SEED,
 }
-TABLE_QUESTION = QUESTION | {
+PICTURE_QUESTION = _QUESTION | {
+    "coefficients": _value("A,B", "those that forest shows", listed),
+    "parameters": _value("A,B", "those that trace and autocorrelation show", listed),
+    "clusters": _value("A,B", "those that frailties, events and counts show", listed),
+    "kind": _value("NAME", "of residuals: martingale (default) or cox_snell"),
+    "against": _value("COLUMN", "what residuals are drawn against"),
+    "other": _path("FIT", "a stored fit that cpo is compared with"),
+    "others": _path("FIT", "stored fits that frailty-density adds") | {"nargs": "+"},
+}
+TABLE_QUESTION = _QUESTION | {
+    **_LEVEL,
+    **SEED,
+    "unit": _value("NAME", "what loo leaves out: cluster (default) or row"),
+    "times": _value("T,T", "for change-points, cross-ratio and joint-survival", numbers),
     "other_times": _value("T,T", "the second member's times in joint-survival", numbers),
     "breaks": _value("T,T", "where goodness-of-fit groups the events", numbers),
     "horizon": _value("T", "where predictive-loss cuts the times", float),
@@ -98,7 +107,11 @@ TABLE_QUESTION = QUESTION | {
 PREDICTION = {
     "times": _value("T,T", "for quantiles, probabilities", numbers) | {"required": True},
     "set": _pairs("COLUMN=VALUE", "a covariate's value in every row"),
-    **_ANSWER,
+    "kind": _value(
+        "NAME", "survival, hazard, cumulative_hazard, recurrences, restricted_mean or quantile"
+    ),
+    **_FRAILTY,
+    **_LEVEL,
     "given": _value("T", "a time up to which there was no event", float),
     "average": _switch("one answer for the population of the rows"),
 }

@@ -101,7 +101,7 @@ def _parsers() -> tuple[_Parser, Mapping[str, _Parser]]:
         "Draw one picture of a stored fit.",
         {"fit": _FIT, "name": {"metavar": "NAME", "help": "such as forest, survival or trace"}},
         output=options.output("FILE.png", "or .svg, .pdf", required=True),
-        for_the_pictures_that_take_them=options.QUESTION,
+        for_the_pictures_that_take_them=options.PICTURE_QUESTION,
         reading_the_new_data=options.FILE,
     )
     add(

@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from jfrail.errors import JfrailWarning
+from jfrail.errors import JfrailWarning, warn
 
 # As a shell reports a program that SIGINT or SIGPIPE ended.
 INTERRUPTED, PIPE_CLOSED = 130, 141
@@ -41,6 +41,15 @@ def plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings(action="always", category=JfrailWarning):
         warnings.showwarning = show
         yield
+
+
+@contextlib.contextmanager
+def speaking_of(name: str) -> Iterator[None]:
+    """Say which of several fits each warning is about."""
+    with warnings.catch_warnings(record=True) as caught:
+        yield
+    for item in caught:
+        warn(f"In {name!r}: {item.message}", item.category)
 
 
 def take_over() -> None:

@@ -14,23 +14,23 @@ import jfrail as jf
 from jfrail.cli import options
 from jfrail.cli.output import checked_out, emit, picture_writer
 from jfrail.cli.process import say
-from jfrail.cli.sources import read_data
+from jfrail.cli.sources import read_data, read_fit
 from jfrail.cli.values import flag, given, refuse
 from jfrail.errors import JfrailError, choices
 from jfrail.files import check_output
 from jfrail.fitted import Fit
 from jfrail.posterior.summary import reported
 
-_ROW_LABELS = {"parameters": "parameter", "geweke": "parameter", "residuals": "row"}
+_OPTIONS = options.TABLE_QUESTION | options.PICTURE_QUESTION
 
 
 def _call(method: Callable[..., Any], name: str, arguments: Namespace) -> Any:
     """Each option goes to the method's argument of that name."""
     parameters = inspect.signature(method).parameters
     option_of = {key: "newdata" if key == "pair" else key for key in parameters}
-    unwanted = [key for key in options.TABLE_QUESTION if key not in option_of.values()]
+    unwanted = [key for key in _OPTIONS if key not in option_of.values()]
     refuse(arguments, unwanted, f"to {name}")
-    values = given(arguments, options.TABLE_QUESTION)
+    values = given(arguments, _OPTIONS)
     if "newdata" in values:
         values["newdata"] = read_data(values["newdata"], arguments)
     else:
@@ -69,9 +69,7 @@ def _table(fit: Fit, name: str, arguments: Namespace) -> pd.DataFrame:
         return _figures({**result.to_dict(), **result.attrs})
     if not isinstance(result, pd.DataFrame):
         return _figures(vars(result))
-    if name in _ROW_LABELS and not any(result.index.names) and result.index.nlevels == 1:
-        return result.rename_axis(_ROW_LABELS[name])
-    return result
+    return result.rename_axis("parameter") if name in ("parameters", "geweke") else result
 
 
 def summary(arguments: Namespace) -> None:
@@ -99,4 +97,11 @@ def plot(arguments: Namespace) -> None:
         raise JfrailError(
             f"This fit has no picture {arguments.name!r}. {choices(arguments.name, known)}"
         )
+    if arguments.clusters:
+        labels = {str(label): label for label in fit._posterior.setup.design.clusters}
+        arguments.clusters = [labels.get(text, text) for text in arguments.clusters]
+    if arguments.other:
+        arguments.other = read_fit(arguments.other)
+    if arguments.others:
+        arguments.others = {source: read_fit(source) for source in arguments.others}
     write(_call(getattr(fit.plot, name), arguments.name, arguments))

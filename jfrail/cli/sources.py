@@ -9,11 +9,13 @@ import pandas as pd
 from jfrail import datasets as bundled
 from jfrail.cli import options
 from jfrail.cli.output import checked_out, emit
+from jfrail.cli.process import speaking_of
 from jfrail.cli.values import assigned, given
 from jfrail.errors import JfrailError
 from jfrail.tables import as_table, read_table
 
 if TYPE_CHECKING:
+    from jfrail.fitted import Fit
     from jfrail.model import Model
 
 ROLES = {"frailty": "gamma", "baseline": "weibull", "link": "log"}
@@ -29,6 +31,14 @@ def is_stored_fit(source: str) -> bool:
 
     path = os.path.expanduser(source)
     return path.endswith(".nc") or (os.path.isfile(path) and is_netcdf(path))
+
+
+def read_fit(source: str) -> "Fit":
+    """One stored fit among several."""
+    from jfrail.fitted.storage import load
+
+    with speaking_of(source):
+        return load(source)
 
 
 def formula_for(source: str, arguments: Namespace) -> str:

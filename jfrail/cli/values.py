@@ -50,7 +50,7 @@ def assigned(pairs: list[tuple[str, str]] | None) -> dict[str, str]:
 def listed(argument: str) -> list[str]:
     """Split at the commas that are outside brackets."""
     items, depth = [""], 0
-    for character in argument:
+    for character in text(argument):
         depth += (character in "([") - (character in ")]")
         if character == "," and not depth:
             items.append("")

@@ -49,7 +49,8 @@ def _record(setup: Setup, name: str, prior: Any) -> Any:
         return text
     if name == change_points.COUNT and isinstance(setup.baseline, ChangePoint):
         # One past the cap, which tells whether the cap cuts anything off.
-        weights = change_points.log_count_weights(setup.given, setup.baseline.max_count + 1)
+        most = ChangePoint.settings(setup.baseline)["max_count"] + 1
+        weights = change_points.log_count_weights(setup.given, most)
         return {"log_weights": weights.tolist()}
     return _traits(name, prior)
 

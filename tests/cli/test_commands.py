@@ -119,6 +119,18 @@ def test_compare_ranks_a_grid_and_reports_what_it_could_not_fit(shell):
     assert_same(shell.table("compare none.nc fit.nc --csv"), expected)
 
 
+def test_report_and_plot(shell):
+    assert shell.text("report fit.nc") == ""
+    assert "female" in Path("fit.html").read_text()
+    shell.text("plot fit.nc events --clusters 7,21 --out events.png")
+    assert Path("events.png").read_bytes().startswith(b"\x89PNG")
+    shell.text("plot fit.nc trace --parameters 'coef[age],frailty.variance' --out trace.svg")
+    drawn = Path("trace.svg").read_text()
+    assert "frailty.variance" in drawn and "baseline.shape" not in drawn
+    shell.text("plot fit.nc frailty-density --others ./fit.nc --out density.svg")
+    assert "./fit.nc" in Path("density.svg").read_text()
+
+
 def test_simulate(shell, fit):
     model = jf.Model(KIDNEY, "kidney")
     params = {"coef": [0.01, -1], "baseline.rate": 0.02, "baseline.shape": 1, "frailty.variance": 1}
