@@ -56,7 +56,7 @@ def _evaluate(density: Density, position: Array, axes: Array) -> tuple[Any, Any,
     return working, jax.vmap(slope)(axes), density.likelihood.total(working)
 
 
-def _wald(estimate: float, error: float, support: Support) -> np.ndarray:
+def _wald(estimate: Any, error: float, support: Support) -> np.ndarray:
     """Symmetric on the log or logit scale, where the parameter is bounded."""
     reach, (lower, upper) = np.array([-_Z, _Z]) * error, support
     if np.isfinite(lower) and np.isfinite(upper):

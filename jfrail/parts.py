@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
-Params = Mapping[str, Array]
+Params = Mapping[str, Any]
+"""Arrays by name: JAX's inside a compiled program, and NumPy's on the way in."""
 
 
 class Support(NamedTuple):
@@ -100,6 +101,7 @@ class Part:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        cls.name = vars(cls).get("name", cls.__name__)
         jax.tree_util.register_pytree_node(cls, _flatten, lambda *tree: _rebuild(cls, *tree))
 
     def replace(self, **attributes: Any) -> Self:

@@ -88,10 +88,10 @@ class PureMethods:
             info = JumpInfo(*({name: pair[i] for name, pair in moves.items()} for i in range(2)))
             return init(position, hidden[LOCATIONS]), info
 
-        return SamplingAlgorithm(init, step)  # type: ignore[arg-type]
+        return SamplingAlgorithm(init, step)
 
     def _check_precision(self) -> None:
-        if not jax.config.jax_enable_x64 and not self._warned_of_float32:
+        if jnp.result_type(float) != jnp.float64 and not self._warned_of_float32:
             self._warned_of_float32 = True
             warn(
                 "JAX is computing in float32, which loses digits on large data. For float64, "

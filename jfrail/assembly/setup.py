@@ -68,7 +68,8 @@ class Setup:
     def rows(self) -> Rows:
         design = self.design
         strata = 1 if design.strata is None else len(design.strata)
-        return Rows(design.outcome, self.centred(design.covariates), len(design.clusters), strata)
+        covariates, horizon = self.centred(design.covariates), float(self.scales.horizon)
+        return Rows(design.outcome, covariates, len(design.clusters), strata, horizon)
 
     @cached_property
     def likelihood(self) -> Likelihood:

@@ -94,7 +94,8 @@ class Interleaved(Target):
         self, key: Array, position: Array, hidden: Hidden
     ) -> tuple[Array, Hidden, dict[str, Array]]:
         path_key, jump_key = jax.random.split(key)
-        params, moves = self._params(position, hidden)[0], {}
+        params = self._params(position, hidden)[0]
+        moves: dict[str, Array] = {}
         hidden, likelihood = dict(hidden), self.likelihood
         path: dict[str, Array] = {}
         if SCORES in hidden:

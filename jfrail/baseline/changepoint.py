@@ -28,6 +28,10 @@ class ChangePoint(Steps):
     """
 
     name = "changepoint"
+    max_count: int
+    spacing: str
+    span: np.ndarray
+    """Once bound, the first and last times of follow-up."""
 
     def __init__(
         self,
@@ -92,8 +96,6 @@ class ChangePoint(Steps):
         return self.replace(
             grid=np.pad(grid, (0, size - len(grid)), constant_values=np.inf), span=span
         )
-
-    span: np.ndarray
 
     def breaks(self, params: Params) -> Array:
         return params["locations"]

@@ -25,6 +25,7 @@ from jfrail.files import replacing
 
 _MOST_BYTES = 500_000_000
 _VERSIONED = ("builtins", "jfrail", "numpyro")
+_RANDOM_SETTINGS = ("jax_default_prng_impl", "jax_threefry_partitionable")
 _PACKAGE = Path(__file__).parents[1]
 
 
@@ -73,7 +74,7 @@ def path_for(function: Callable[..., Any], tree: Any, signature: Any) -> Path | 
     folder = os.environ.get("JFRAIL_CACHE") or platformdirs.user_cache_dir("jfrail")
     if folder == "off" or not _is_versioned(function) or not _all_versioned(tree):
         return None
-    settings = (jax.config.jax_default_prng_impl, jax.config.jax_threefry_partitionable)
+    settings = [jax.config.values.get(name) for name in _RANDOM_SETTINGS]
     text = repr((function.__module__, function.__qualname__, _spelled(tree), signature, settings))
     if " at 0x" in text:
         return None
@@ -100,7 +101,10 @@ def read(path: Path) -> Executable | None:
             # JAX loads LAPACK while it lowers a call to it, a step that we have skipped.
             jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
         compiled = serialize_executable.deserialize_and_load(
-            *serialized, execution_devices=jax.devices()[:device_count]
+            serialized[0],
+            serialized[1],
+            serialized[2],
+            execution_devices=jax.devices()[:device_count],
         )
     except Exception:
         return None

@@ -25,6 +25,10 @@ class Frailty(Part):
     """Whether `log_density` exists. Box-Cox links and many censored intervals need it."""
     is_constant: ClassVar[bool] = False
     """Whether W is 1 for everyone."""
+    has_heavy_tails: ClassVar[bool] = False
+    """Whether log W has polynomial tails, so that integrals over it need more nodes."""
+    has_exact_moments: ClassVar[bool] = True
+    """Whether `log_moment` is good to rounding, so that differences of it can be trusted."""
     largest_cluster: ClassVar[int] = 10**9
     """The most events that the family can take in one cluster."""
     knots: np.ndarray = np.empty(0)

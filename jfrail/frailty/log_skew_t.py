@@ -22,6 +22,7 @@ class LogSkewT(LogScaleFrailty):
 
     name = "log_skew_t"
     parameters = {**LogT.parameters, "skew": Parameter(REAL, Prior("Normal", (0.0, 1.0)))}
+    has_heavy_tails = True
     nodes = 64
 
     def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> Array:

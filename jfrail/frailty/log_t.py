@@ -15,6 +15,7 @@ class LogT(LogScaleFrailty):
 
     name = "log_t"
     parameters = {"sigma": SIGMA, "df": Parameter(POSITIVE, Prior("Gamma", (2.0, 0.1)), start=15.0)}
+    has_heavy_tails = True
     nodes = 64
 
     def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> Array:

@@ -37,6 +37,7 @@ class LogScaleFrailty(Frailty):
     """log W = sigma × Z. A family gives the density of Z, its outline, and its sampler."""
 
     has_density = True
+    has_exact_moments = False
     nodes: ClassVar[int]
 
     def _log_standard_density(self, params: Params, z: Array) -> Array:

@@ -18,6 +18,8 @@ class Rows(NamedTuple):
     covariates: Covariates
     cluster_count: int
     stratum_count: int
+    horizon: float | None = None
+    """The end of the study, where these rows may be only some of it."""
 
 
 class Likelihood(Part):

@@ -85,8 +85,8 @@ class BoxCoxLikelihood(Likelihood):
         self.members = self.window = None
         if link.constraint == "truncate":
             self.members = spans(rows, cluster, start, stop, informative)
-            first = 0.0 if outcome.entry.any() else start.min()
-            self.window = np.array([first, np.where(outcome.bracketed, outcome.upper, stop).max()])
+            last = rows.horizon or np.where(outcome.bracketed, outcome.upper, stop).max()
+            self.window = np.array([0.0, last])
         pieces = np.bincount(cluster).max() * (1 + outcome.entry.any() + outcome.bracketed.any())
         self.most_spans = min(int(pieces), _MOST_KINKS)
 

@@ -80,7 +80,7 @@ class DynamicLikelihood(Proportional):
         return eta + jnp.sum(self.membership * spread, axis=0)
 
     def path_statistics(self, params: Params) -> tuple[Array, Array]:
-        exposure = jax.vmap(self.blocks.sum, 0, 1)(self.membership * self.cell_exposure(params))
+        exposure = jax.vmap(self.blocks.sum, 0, 1)(self.cell_exposure(params) * self.membership)
         return jnp.asarray(self.period_events), exposure
 
     def frailty_terms(self, params: Params) -> Float[Array, " slot"]:

@@ -21,7 +21,6 @@ from jfrail.likelihood.quadrature import (
     Integrand,
     Nodes,
     Rule,
-    has_heavy_tails,
     normalised,
     weighted_nodes,
 )
@@ -61,8 +60,7 @@ class IntervalCensored(Proportional):
         if frailty.is_constant:
             return
 
-        # Differences would magnify the error of moments that come from so many `nodes`.
-        many = counts > (0 if hasattr(frailty, "nodes") else MOST_INTERVALS)
+        many = counts > (MOST_INTERVALS if frailty.has_exact_moments else 0)
         if many.any() and not frailty.has_density:
             raise ModelError(
                 f"The {frailty.name!r} frailty is accurate for at most {MOST_INTERVALS} left- or "
@@ -95,7 +93,7 @@ class IntervalCensored(Proportional):
             if self.many is not None and self.many_intervals is not None:
                 delta = self._delta(params, self.many_intervals)
                 own = Terms(terms.d[self.many], terms.s[self.many], delta, self.many_intervals)
-                rule = PRECISE if has_heavy_tails(self.frailty) else _RULE
+                rule = PRECISE if self.frailty.has_heavy_tails else _RULE
                 values.append(jax.nn.logsumexp(self._nodes(frailty, own, rule)[1], axis=1))
             total = jnp.concatenate(values)[self.source]
         if self.entry is None:

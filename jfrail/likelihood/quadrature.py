@@ -46,11 +46,6 @@ class Integrand(NamedTuple):
     """Where it is not smooth in log W; minus infinity for none."""
 
 
-def has_heavy_tails(frailty: Frailty) -> bool:
-    """Whether log W has polynomial tails, which a family shows by its degrees of freedom."""
-    return "df" in frailty.parameters
-
-
 def weighted_nodes(
     conditional: Conditional, integrand: Integrand, frailty: Frailty, params: Params, rule: Rule
 ) -> tuple[Nodes, Nodes]:
@@ -72,7 +67,7 @@ def weighted_nodes(
     reach = _reach(probe, peak, height, rule.falls)
     width = jnp.minimum(jnp.max(jnp.abs(reach[:, :2]), axis=1, keepdims=True), _WIDEST)
     cuts = jnp.concatenate([peak, peak + reach], axis=1)
-    if has_heavy_tails(frailty):
+    if frailty.has_heavy_tails:
         # Far from the data's peak, the law's own may still stand out as a second one.
         own = centre + spread * np.array(_PRIOR_CUTS)
         cuts = jnp.concatenate([cuts, own + jnp.zeros_like(peak)], axis=1)
@@ -81,7 +76,7 @@ def weighted_nodes(
     floor = jnp.minimum(integrand.floor, _ceiling(cuts))[:, None]
     cuts = jnp.where(cuts < floor, floor, cuts)
 
-    if has_heavy_tails(frailty):
+    if frailty.has_heavy_tails:
         middle = jax.lax.stop_gradient(cuts[:, 1:] + cuts[:, :-1]) / 2
         nearer = jnp.hypot(middle - centre, spread) < jnp.hypot(middle - peak, width)
         peak, width = jnp.where(nearer, centre, peak), jnp.where(nearer, spread, width)

@@ -115,12 +115,12 @@ class Jumps(Part):
             sums = jax.tree.map(lambda array: array[stratum], all_sums)
 
             def put(now: Segments) -> tuple[Array, Array]:
-                used = jnp.arange(len(now.log_levels) - 1) < now.count
+                used = jnp.arange(len(now.log_levels) - 1) < now.points
                 locations = jnp.where(used, now.edges[1:-1, TIME], jnp.inf)
                 return state[0].at[stratum].set(now.log_levels), state[1].at[stratum].set(locations)
 
             def log_prior(now: Segments) -> Array:
-                levels = self.levels.log_prior(now.log_levels, now.count, units)
+                levels = self.levels.log_prior(now.log_levels, now.points, units)
                 return levels + self.prior.log_prob(put(now)[1][stratum])
 
             def log_target(now: Segments) -> Array:
@@ -141,7 +141,7 @@ class Jumps(Part):
                 log_target,
                 lambda place: self._edge_at(sums, place),
                 self.levels.links(units),
-                self.count_is_free,
+                jnp.asarray(self.count_is_free),
                 _SUMMED_PAIRS if exact is None else _DIRECT_PAIRS,
                 on_grid=self.prior.grid is not None,
             )
@@ -152,7 +152,7 @@ class Jumps(Part):
         state, (gains, tallies) = jax.lax.scan(
             one, (levels, params[LOCATIONS]), jnp.arange(len(levels))
         )
-        return *state, jnp.sum(gains), jnp.sum(tallies, axis=0)
+        return state[0], state[1], jnp.sum(gains), jnp.sum(tallies, axis=0)
 
     def step(
         self, key: Array, space: Space, likelihood: Any, position: Array, params: Params

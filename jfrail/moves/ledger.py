@@ -1,6 +1,6 @@
 """Running sums of events and of weighted time at risk, so that a move need not visit the rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +55,7 @@ class Spells(Part):
         signed, size = self.signs * weights, self.strata * len(self.nodes)
 
         def running(values: Array) -> Array:
+            binned: Any
             if xp is np:
                 binned = np.bincount(self.bins.ravel(), values.ravel(), size)
             else:

@@ -60,7 +60,9 @@ class LocationPrior(Part):
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         count = rng.choice(len(self.log_count), p=np.exp(self.log_count))
         if self.grid is None:
-            points = np.sort(rng.uniform(*self.span, 2 * count + 1 if self.even else count))
+            points = np.sort(
+                rng.uniform(self.span[0], self.span[1], 2 * count + 1 if self.even else count)
+            )
             points = points[1::2] if self.even else points
         elif self.even:
             points = self._draw_even(rng, count)

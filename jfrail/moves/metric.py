@@ -5,6 +5,8 @@ parameters with the mean log hazard over each third of a stratum's events. What 
 leave unsaid of the levels is scaled by each segment's own events and by the prior on steps.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +22,7 @@ SHARES = 3
 def _segment_shares(jumps: Jumps, locations: Array) -> tuple[Array, Array]:
     """Each segment's events, and its weight in each third: (stratum, [third,] segment)."""
 
-    def one(events: tuple[Array, Array], locations: Array) -> tuple[Array, Array]:
+    def one(events: tuple[Any, Any], locations: Array) -> tuple[Array, Array]:
         edges = jumps.prior.edges(locations)
         sums = ledger.Sums(*(values[:, None] for values in events))
         reached = ledger.read(jnp.asarray(jumps.nodes), sums, edges)[:, 0]

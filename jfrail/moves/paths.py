@@ -7,7 +7,7 @@ innovations then follow the parameters, almost as if they too were integrated ou
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,9 +53,7 @@ def _transport(
     nothing = jnp.zeros_like(periods.events[0])
     ahead = jax.lax.scan(look_ahead, (nothing, nothing), later, reverse=True)[1]
 
-    def go_on(
-        before: tuple[Array, ...], inputs: tuple[Periods, Periods, Array]
-    ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def go_on(before: tuple[Array, ...], inputs: tuple[Periods, Periods, Array]) -> tuple[Any, Any]:
         (shape, rate, log_path), (now, future, value) = before, inputs
         weight = shape / (shape + future.events)
         own_shape = now.shapes + weight * future.events
@@ -73,7 +71,7 @@ def _transport(
         periods.shapes[0] + periods.exposure[0],
         nothing,
     )
-    return jax.lax.scan(go_on, first, (later, ahead, given))[1]  # type: ignore[return-value]
+    return jax.lax.scan(go_on, first, (later, ahead, given))[1]
 
 
 def from_scores(periods: Periods, scores: _Later) -> tuple[_Later, _Later]:

@@ -26,7 +26,8 @@ class Segments(NamedTuple):
     edges: Float[Array, "slot+2 4"]
     """For each edge: its time, its place on the grid (else the time), events and exposure."""
     log_levels: Float[Array, " slot+1"]
-    count: Array
+    points: Array
+    """How many change points there are."""
 
 
 TIME, PLACE, EVENTS, EXPOSURE = range(4)
@@ -114,7 +115,7 @@ def _spliced(rows: Array, at: Array, removed: Array, added: Array, new: Array) -
 def new_place(now: Segments, kind: Array, uniforms: Array, on_grid: bool) -> tuple[Array, Array]:
     """Which segment a move starts from, and where it puts a change point."""
     places = now.edges[:, PLACE]
-    chosen = jnp.floor(uniforms[0] * now.count).astype(int)
+    chosen = jnp.floor(uniforms[0] * now.points).astype(int)
     # Shifts come in all sizes, from the whole window to a hundredth of it.
     reach = (places[chosen + 2] - places[chosen]) * 0.01 ** uniforms[1] * (uniforms[2] - 0.5)
     if on_grid:
@@ -141,7 +142,7 @@ def propose(
     """
     had, has = (kind != BIRTH).astype(int), (kind != DEATH).astype(int)
     levels, old_edge = now.log_levels, now.edges[segment + 1]
-    is_first, is_last = segment == 0, segment + had == now.count
+    is_first, is_last = segment == 0, segment + had == now.points
     window = _Window(
         now.edges[segment],
         now.edges[segment + 1 + had],
@@ -163,12 +164,12 @@ def propose(
     log_ratio = jnp.where(had & ~keeps, densities[0], 0) - jnp.where(has & ~keeps, densities[1], 0)
 
     choices = now.edges[-1, PLACE] - (1 if on_grid else now.edges[0, PLACE])
-    log_ratio += (has - had) * jnp.log(choices / jnp.maximum(now.count + 1 - had, 1))
+    log_ratio += (has - had) * jnp.log(choices / jnp.maximum(now.points + 1 - had, 1))
     left_level = mean - jnp.where(has, _log_mix(_left_share(window, edge), ratio), 0.0)
     proposed = Segments(
         _spliced(now.edges, segment + 1, had, has, edge[None]),
         _spliced(levels, segment, had + 1, has + 1, jnp.stack([left_level, left_level + ratio])),
-        now.count + has - had,
+        now.points + has - had,
     )
     inside = (window.left[PLACE] < edge[PLACE]) & (edge[PLACE] < window.right[PLACE])
     return proposed, jnp.where(
@@ -178,4 +179,4 @@ def propose(
 
 def is_open(now: Segments, kind: Array) -> Array:
     """Whether there is a slot to fill, or a change point to move."""
-    return jnp.where(kind == BIRTH, now.count < len(now.log_levels) - 1, now.count > 0)
+    return jnp.where(kind == BIRTH, now.points < len(now.log_levels) - 1, now.points > 0)

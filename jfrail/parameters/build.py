@@ -80,7 +80,7 @@ def declare(
             key, walk = f"{prefix}.{short}", parameter.prior
             support = _user_support(parameter, earlier, scales)
             earlier[short] = np.asarray(_start(parameter))
-            own = () if parameter.size is None else (range(parameter.size),)
+            own: tuple[range, ...] = () if parameter.size is None else (range(parameter.size),)
             if not isinstance(walk, Walk):
                 yield Declared(key, key, "whole", parameter, support, leading + own)
                 continue

@@ -39,9 +39,9 @@ class Interval(Part):
             log_slope = jnp.log(width) + jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
             return self.lower + width * jax.nn.sigmoid(z), log_slope
         if self.has_lower:
-            return self.lower + jnp.exp(z), z
+            return jnp.exp(z) + self.lower, z
         if self.has_upper:
-            return self.upper - jnp.exp(z), z
+            return -jnp.exp(z) + self.upper, z
         return z, jnp.zeros_like(z)
 
     def inverse(self, value: Array) -> Array:

@@ -117,9 +117,10 @@ class Space(Part):
             units = self.units(entry, params)
             groups = [
                 visit(entry, group, Units(*(entry.select(group, value) for value in units)))
-                for group in range(len(entry.rules))
+                for group, elements in enumerate(entry.elements)
+                if elements
             ]
-            value = entry.join(groups)
+            value = entry.join(groups) if groups else jnp.ones(entry.shape)
             if entry.role == "step":
                 unit = jnp.atleast_1d(self._own_units(entry.key, params).unit)
                 log_levels = jnp.log(value) @ np.triu(np.ones((entry.shape[-1],) * 2, np.float32))
@@ -136,7 +137,7 @@ class Space(Part):
         def visit(entry: Entry, group: int, units: Units) -> Array:
             nonlocal used, log_prior, log_jacobian
             rule, size = entry.rules[group], units.unit.size
-            if not rule.is_free or not size:
+            if not rule.is_free:
                 return rule.forward(jnp.zeros_like(units.unit), units).value
             point = rule.forward(position[used : used + size].reshape(units.unit.shape), units)
             used += size

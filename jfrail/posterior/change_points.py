@@ -76,7 +76,7 @@ def places_table(posterior: Posterior, times: Sequence[float] | None) -> pd.Data
     elif baseline.candidates is not None:
         ends = np.append(baseline.candidates, baseline.span[1])
     else:
-        ends = np.linspace(*baseline.span, _BINS + 1)[1:]
+        ends = np.linspace(baseline.span[0], baseline.span[1], _BINS + 1)[1:]
     tables = []
     for stratum in range(posterior.working[COUNT].shape[2]):
         bins = np.searchsorted(ends, posterior.pooled[LOCATIONS][:, stratum])

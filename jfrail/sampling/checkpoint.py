@@ -83,7 +83,9 @@ class Journal:
         if f"{first}/chain/0" in self.stored:
             prefix = f"{first}/trace/"
             trace = {k[len(prefix) :]: v for k, v in self.stored.items() if k.startswith(prefix)}
-            state = tree.unflatten(self.stored[f"{first}/chain/{i}"] for i in range(len(leaves)))
+            state = jax.tree.unflatten(
+                tree, [self.stored[f"{first}/chain/{i}"] for i in range(len(leaves))]
+            )
             stretch.progress.append((state, trace))
         if self.path:
             self.stretches[first] = stretch

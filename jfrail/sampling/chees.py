@@ -43,7 +43,7 @@ def tune(
         jax.random.wrap_key_data(chains.key[0], impl="threefry2x32"), 2**31 - 1
     )
     step_size = jnp.exp(chains.step_size[0][0])
-    (states, tuned), spent = adaptation.run(key, whitened, step_size, optax.adam(0.1), length)  # type: ignore[call-arg, arg-type]
+    (states, tuned), spent = adaptation.run(key, whitened, step_size, optax.adam(0.1), length)
     longest = tuned["step_size"] * tuned["integration_steps_params"][0]
     # BlackJAX rounds the number of steps up, and we round to the nearest.
     path_length = longest / (1 + JITTER) + tuned["step_size"] / 2

@@ -1,21 +1,21 @@
 """What the sampler needs to know of a posterior."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 from jaxtyping import Float
 
 from jfrail.parts import Part
 
-Hidden = dict[str, Array]
+Hidden = dict[str, Any]
 """Unknowns that gradient steps cannot move, such as the places of change points."""
 
 
 class Whitening(NamedTuple):
     """`factor @ factor.T` stands for the posterior covariance."""
 
-    factor: Float[Array, "size size"]
-    inverse: Float[Array, "size size"]
+    factor: Any
+    inverse: Any
 
 
 class Target(Part):

@@ -91,6 +91,7 @@ def by_formula(data):
     return values
 
 
+@pytest.mark.filterwarnings("ignore:No standard error")
 @pytest.mark.parametrize("sizes", [[3] * 9, [1] * 200 + [7, 40, 900]], ids=["even", "ragged"])
 def test_every_layout_of_clusters_gives_the_closed_form(sizes, float64):
     data = spells(0, sizes)

@@ -83,6 +83,11 @@ def test_fixed_parameters_stay_fixed_and_may_be_left_out():
     assert model.log_likelihood(best.params).sum() == pytest.approx(best.log_likelihood)
 
 
+def test_one_piece_is_the_exponential_baseline():
+    piece = jf.Model(KIDNEY, "kidney", baseline=jf.baseline.Piecewise(0)).mle()
+    assert piece.log_likelihood == pytest.approx(-333.2481, abs=1e-4)
+
+
 def test_map_and_standard_errors_agree_with_a_general_optimiser():
     priors = {"coef": "Normal(0, 1)", "baseline.rate": "Gamma(2, 50)"}
     priors |= {"baseline.shape": "Gamma(4, 4)", "frailty.variance": "Gamma(2, 2)"}
@@ -111,12 +116,13 @@ def test_map_and_standard_errors_agree_with_a_general_optimiser():
 
 
 def test_a_variance_at_zero_gets_a_warning_and_no_standard_error():
-    kidney = jf.datasets.load("kidney").sort_values("time")
-    # Pairing the shortest time with the longest leaves less than no heterogeneity.
-    kidney["id"] = [*range(38), *range(37, -1, -1)]
+    # Equal times vary less than exponential ones would with no frailty at all.
+    data = {"id": np.arange(20) // 2, "time": np.full(20, 3.0), "status": np.ones(20, int)}
+    model = jf.Model("Surv(time, status) ~ cluster(id)", data, baseline="exponential")
     with pytest.warns(jf.ConvergenceWarning, match="No standard error exists for frailty.variance"):
-        table = jf.Model(KIDNEY, kidney).mle().summary()
-    assert table["se"].isna().tolist() == [False] * 4 + [True]
+        table = model.mle().summary()
+    assert np.isnan(table.loc["frailty.variance", "se"])
+    assert table.loc["baseline.rate", "se"] == pytest.approx(1 / 3 / np.sqrt(20), rel=1e-4)
 
 
 def test_defaults_say_what_they_sit_on_and_can_be_passed_back(float64):

@@ -59,7 +59,7 @@ class Clusters:
     def without(self, unit: int) -> Setup:
         """The same model and priors, of the data less this unit."""
         design = self.setup.design
-        return self._of(design.take(design.covariates.cluster != unit))
+        return replace(self.setup, design=design.take(design.covariates.cluster != unit))
 
     def log_likelihood(self, units: np.ndarray, draws: Draws) -> Matrix:
         """Of each of these units, given the rest of the data and each draw."""
@@ -87,15 +87,8 @@ class Clusters:
         covariates = replace(design.covariates, cluster=copy)
         return replace(design, covariates=covariates, clusters=pd.RangeIndex(len(clusters))), rows
 
-    def _of(self, design: Design) -> Setup:
-        setup = replace(self.setup, design=design)
-        # A truncated Box-Cox link constrains the hazard over the whole study, whatever the rows.
-        if (window := getattr(self.setup.likelihood, "window", None)) is not None:
-            vars(setup.likelihood)["window"] = window
-        return setup
-
     def _evaluate(self, design: Design, draws: Draws) -> Matrix:
-        setup = self._of(design)
+        setup = replace(self.setup, design=design)
         return _per_slot_by_draw(setup.likelihood, draws).T[setup.cluster_slots]
 
 
@@ -110,7 +103,7 @@ class SingleRows(Clusters):
 
     def without(self, unit: int) -> Setup:
         left_out = np.arange(len(self.labels)) == unit
-        return self._of(_emptied(self.setup.design, left_out))
+        return replace(self.setup, design=_emptied(self.setup.design, left_out))
 
     def log_likelihood(self, units: np.ndarray, draws: Draws) -> Matrix:
         clusters = self.setup.design.covariates.cluster[units]
