@@ -13,7 +13,8 @@ from jfrail.assembly.setup import Setup
 from jfrail.errors import ModelError, choices
 
 _MOST_CELLS = 4_000_000
-_FEWEST_DRAWS = 400
+# Dynamic frailty and Box-Cox links need a numerical integral in every cell.
+_INTEGRAL_COST = 200
 
 
 @runtime_checkable
@@ -107,10 +108,14 @@ def spread(order: np.ndarray, most: int) -> np.ndarray:
     return order[np.linspace(0, len(order) - 1, min(most, len(order))).round().astype(int)]
 
 
-def affordable(posterior: Posterior, cells: int) -> tuple[Posterior, str]:
+def cost(setup: Setup, cells: int) -> int:
+    return cells * (_INTEGRAL_COST if len(setup.frailty.knots) or setup.link.power else 1)
+
+
+def affordable(posterior: Posterior, cells: int, fewest: int = 200) -> tuple[Posterior, str]:
     """Fewer draws where each costs so many cells that a picture would be slow, and a note."""
     chains, draws = posterior.options.chains, posterior.options.draws
-    most = max(_FEWEST_DRAWS, _MOST_CELLS // cells)
+    most = max(fewest, _MOST_CELLS // cost(posterior.setup, cells))
     if chains * draws <= most:
         return posterior, ""
     kept = spread(np.arange(chains * draws), most)

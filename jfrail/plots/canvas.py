@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jfrail.assembly.names import name_of
 from jfrail.design import Design
 from jfrail.errors import ModelError, require
+from jfrail.parts import Part
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,6 +25,7 @@ WIDTH = 7.5
 MOST_TICKS = 50
 # Beyond this many marks, a vector file is slow to open.
 MOST_VECTORS = 2000
+_SPELLINGS = {w.lower(): w for w in ("Gaussian", "Gompertz", "IDB", "Poisson", "PVF", "Weibull")}
 
 
 def literal(label: object, most: int = 40) -> str:
@@ -40,6 +43,10 @@ def interval_text(middle: float, low: float, high: float) -> str:
         digits = int(np.clip(math.log10(max(abs(low), abs(high)) / width) + 2.5, 3, 10))
     texts = (f"{value:#.{digits}g}".rstrip(".") if value else "0" for value in (middle, low, high))
     return "{} ({} to {})".format(*texts)
+
+
+def family_label(part: Part) -> str:
+    return " ".join(_SPELLINGS.get(word, word) for word in name_of(part).split("_"))
 
 
 def cluster_label(design: Design) -> str:

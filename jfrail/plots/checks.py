@@ -31,7 +31,7 @@ _TURNBULL_STEP = 0.01
 
 class CheckPlots(HoldsFit):
     def cpo(self, other: Any = None, *, refit: bool = False, ax: Axes | None = None) -> Figure:
-        """Each cluster's log CPO, or its difference from that under `other`, a fit of the same data.
+        """Each cluster's log CPO, or its excess over that under `other`, a fit of the same data.
 
         Crosses mark the estimates that `Fit.loo` finds unreliable; `refit` is as there.
         """
@@ -59,16 +59,15 @@ class CheckPlots(HoldsFit):
             (marks,) = ax.plot(x[~reliable], values[~reliable], "x", color=ACCENT, ms=9, gid="bad")
             canvas.legend(ax, [(marks, "Unreliable estimate")], above=True)
         canvas.name_clusters(ax, design.clusters)
-        for place in np.argsort(values if other is None else -np.abs(values))[:_NAMED]:
-            text, point = literal(design.clusters[place], 16), (x[place], values[place])
-            ax.annotate(text, point, (6, 0), textcoords="offset points", va="center", fontsize=8)
+        extreme = np.argsort(values if other is None else -np.abs(values))[:_NAMED]
+        _name_points(ax, x[extreme], values[extreme], design.clusters[extreme])
         order = ", by position in sorted order" * (len(values) > canvas.MOST_TICKS)
         return canvas.label_axes([ax], canvas.cluster_label(design) + order, label, note)
 
     def residuals(
         self, kind: str = "martingale", *, against: str | None = None, ax: Axes | None = None
     ) -> Figure:
-        """Martingale residuals with their local means, or the cumulative hazard of "cox_snell" ones.
+        """Martingale residuals with local means, or the cumulative hazard of "cox_snell" ones.
 
         The first are drawn against the column `against`, by default the linear predictor. The
         second follow the diagonal if the model is right.
@@ -80,8 +79,9 @@ class CheckPlots(HoldsFit):
             raise ModelError("against goes with martingale residuals, not with Cox-Snell ones.")
         elif design.outcome.kind == "counts":
             raise ModelError("Counts have no event times, so use kind='martingale'.")
-        ax, (posterior, note) = canvas.panel(ax), affordable(self._posterior, len(design.table))
-        table = residuals(posterior)
+        # A residual is a mean, which needs far fewer draws than an interval does.
+        posterior, note = affordable(self._posterior, len(design.table), fewest=25)
+        ax, table = canvas.panel(ax), residuals(posterior)
         if kind == "martingale":
             _draw_martingale(ax, values, table["martingale"].to_numpy())
             return canvas.label_axes([ax], name, "Events observed less expected", note)
@@ -92,9 +92,18 @@ class CheckPlots(HoldsFit):
 def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray) -> Any:
     many = len(x) > canvas.MOST_VECTORS
     size, alpha = (2, 0.3) if many else (4, 0.7)
-    return ax.plot(x, y, "o", color=MAIN, ms=size, mew=0, alpha=alpha, rasterized=many, gid="each")[
-        0
-    ]
+    (dots,) = ax.plot(x, y, "o", color=MAIN, ms=size, mew=0, alpha=alpha, gid="each")
+    dots.set_rasterized(many)
+    return dots
+
+
+def _name_points(ax: Axes, x: np.ndarray, y: np.ndarray, labels: pd.Index) -> None:
+    """Labels each point that is clear of those before it."""
+    room = ax.dataLim.size * (0.2, 0.05)
+    for place, point in enumerate(zip(x, y, strict=True)):
+        if not np.any(np.all(np.abs(np.column_stack([x, y])[:place] - point) < room, axis=1)):
+            text = literal(labels[place], 16)
+            ax.annotate(text, point, (6, 0), textcoords="offset points", va="center", fontsize=8)
 
 
 def _abscissa(posterior: Posterior, against: str | None) -> tuple[pd.Series, str]:
@@ -114,17 +123,17 @@ def _abscissa(posterior: Posterior, against: str | None) -> tuple[pd.Series, str
 
 def _draw_martingale(ax: Axes, values: pd.Series, martingale: np.ndarray) -> None:
     codes, levels = pd.factorize(values, sort=True)
-    if is_number := pd.api.types.is_numeric_dtype(values):
+    if pd.api.types.is_numeric_dtype(values):
         x = values.to_numpy(float)
         if len(levels) > _BINS:
             codes = np.searchsorted(np.quantile(x, np.arange(1, _BINS) / _BINS), x)
     else:
         x = codes + 1.0
         canvas.name_clusters(ax, levels)
-    means = pd.DataFrame({"x": x, "y": martingale}).groupby(codes).mean()
+    means = pd.DataFrame({"x": x, "y": martingale}).groupby(codes).agg({"x": "median", "y": "mean"})
     ax.axhline(0, color=FAINT, linewidth=1)
     dots = _scatter(ax, x, martingale)
-    (line,) = ax.plot(means["x"], means["y"], "D-" if is_number else "D", color=ACCENT, gid="mean")
+    (line,) = ax.plot(means["x"], means["y"], "D", color=ACCENT, gid="mean")
     canvas.legend(ax, [(dots, "Row"), (line, "Local mean")], above=True)
 
 
@@ -134,10 +143,12 @@ def _draw_cox_snell(ax: Axes, table: pd.DataFrame, outcome: Outcome) -> None:
     table, events = table[exposed], outcome.events[exposed]
     stop, upper = table["cox_snell"].to_numpy(), np.full(len(table), np.inf)
     if "cox_snell_upper" in table:
-        # Turnbull's estimate is slow on thousands of distinct ends, so they are rounded outward.
+        # Turnbull's estimate is slow on thousands of distinct ends, so they are rounded up.
         ends = np.where(outcome.bracketed[exposed], table["cox_snell_upper"], np.inf)
-        upper = (np.floor(ends / _TURNBULL_STEP) + 1) * _TURNBULL_STEP
-        stop = (np.floor(stop / _TURNBULL_STEP) + events) * _TURNBULL_STEP
+        lower, higher = np.ceil(stop / _TURNBULL_STEP), np.ceil(ends / _TURNBULL_STEP)
+        # Where both ends round alike, the interval is the step that holds them.
+        stop, upper = np.minimum(lower, higher - 1).clip(0), higher.clip(1)
+        stop, upper = stop * _TURNBULL_STEP, upper * _TURNBULL_STEP
     zeros = np.zeros(len(table))
     sample = Outcome("interval", zeros, stop, events, 0 * events, upper, zeros)
     x = np.unique(np.append(0.0, empirical.last_times(sample)[sample.total_events > 0]))

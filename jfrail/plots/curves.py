@@ -14,7 +14,7 @@ from jfrail.design import Covariates
 from jfrail.errors import ModelError
 from jfrail.likelihood.base import part_params
 from jfrail.plots import canvas
-from jfrail.plots.base import HoldsFit
+from jfrail.plots.base import HoldsFit, affordable
 from jfrail.plots.canvas import COLOURS, INK, literal
 from jfrail.plots.estimates import largest_strata, of_stratum
 from jfrail.posterior.change_points import places_table
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 _TIMES = 160
 _MOST_JUMPS = 600
-_MOST_BANDS = 4
+_MOST_BANDS = 3
 _MOST_BARS = 60
 _JUST_AFTER = 1 + 1e-9
 
@@ -58,15 +58,14 @@ class CurvePlots(HoldsFit):
             raise ModelError("by groups the fitted rows, so give either it or newdata.")
         rows, names = _new_rows(self._setup, newdata)
         first, last = _span(self._setup)
-        asked = _asked(
-            self._posterior, np.linspace(first, last, _TIMES), "survival", frailty, first
-        )
+        posterior, note = affordable(self._posterior, _TIMES * len(rows))
+        asked = _asked(posterior, np.linspace(first, last, _TIMES), "survival", frailty, first)
         table, ax = predict(asked, rows), canvas.panel(ax)
         _draw_predictions(ax, table, names)
         ax.set_ylim(0, 1.02)
         since = f"Given no event by time {first:.4g}." * (first > 0)
         label = f"Probability of no event{_frailty_words(self._setup, table)}"
-        return canvas.label_axes([ax], "Time", label, since)
+        return canvas.label_axes([ax], "Time", label, since, note)
 
     def hazard(
         self, newdata: Any = None, *, frailty: str | float | None = None, ax: Axes | None = None
@@ -76,17 +75,19 @@ class CurvePlots(HoldsFit):
         By default it is each stratum's at the mean covariates and frailty 1. For the rows of
         `newdata` the default `frailty` is "marginal", as in `Fit.predict`.
         """
-        setup, note = self._setup, ""
+        setup, times = self._setup, _hazard_times(self._posterior)
         if frailty is None:
             frailty = 1.0 if newdata is None else "marginal"
-        asked = _asked(self._posterior, _hazard_times(self._posterior), "hazard", frailty)
         if newdata is None:
+            asked = _asked(self._posterior, times, "hazard", frailty)
             strata, note = largest_strata(setup)
             table, known = _typical_hazard(asked, strata), setup.design.strata
             names = [""] if known is None else [literal(name) for name in known[strata]]
         else:
             rows, names = _new_rows(setup, newdata)
-            table, strata = predict(asked, rows), setup.design.encode(rows).stratum
+            posterior, note = affordable(self._posterior, len(times) * len(rows))
+            table = predict(_asked(posterior, times, "hazard", frailty), rows)
+            strata = setup.design.encode(rows).stratum
         lower = None
         if setup.has_change_points and ax is None:
             pair = canvas.new_figure(4.8).subplots(2, sharex=True, height_ratios=(3, 1))
@@ -151,7 +152,8 @@ def _frailty_words(setup: Setup, table: pd.DataFrame) -> str:
 def _against_data(posterior: Posterior, by: str | None, ax: Axes | None) -> Figure:
     design = posterior.setup.design
     _check_few(len(groups(design, by)), f"values of {by!r}")
-    table, ax = fitted_curves(posterior, by, 0.95), canvas.panel(ax)
+    ax, (posterior, note) = canvas.panel(ax), affordable(posterior, 3 * len(design.table))
+    table = fitted_curves(posterior, by, 0.95)
     recurs, parts = table["kind"].iloc[0] == "recurrences", table.groupby("group", sort=False)
     # Counts have no times of their own, so their curve is not a staircase.
     style = "default" if design.outcome.kind == "counts" else "steps-post"
@@ -169,7 +171,8 @@ def _against_data(posterior: Posterior, by: str | None, ax: Axes | None) -> Figu
     ax.set_ylim(0, None if recurs else 1.02)
     label = "Mean number of events so far" if recurs else "Probability of no event"
     known = "The model's curve uses each cluster's own frailty."
-    return canvas.label_axes([ax], "Time", label, known * (table["frailty"].iloc[0] == "cluster"))
+    known *= table["frailty"].iloc[0] == "cluster"
+    return canvas.label_axes([ax], "Time", label, known, note)
 
 
 def _hazard_times(posterior: Posterior) -> np.ndarray:
@@ -216,7 +219,7 @@ def _draw_predictions(ax: Axes, table: pd.DataFrame, names: Sequence[str]) -> No
 
 
 def _limit_hazard(ax: Axes, table: pd.DataFrame) -> None:
-    """A hazard may be unbounded at 0, and its band where few are at risk; neither sets the scale."""
+    """Neither a spike at time 0 nor the wide band where few are at risk should set the scale."""
     later = table[table["time"] > table["time"].max() / 100].replace(np.inf, np.nan)
     peak = later["mean"].max()
     top = 1.08 * max(peak, min(later["high"].max(), 2.5 * peak))

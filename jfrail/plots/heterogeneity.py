@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jfrail.assembly.names import name_of
 from jfrail.assembly.posterior import Posterior
 from jfrail.compiling import program
 from jfrail.errors import ModelError
@@ -70,12 +69,12 @@ class FrailtyPlots(HoldsFit):
     ) -> Figure:
         """The density of a new cluster's frailty, averaged over the posterior.
 
-        A stem at 0 is the probability of no frailty at all. `others` adds fits by name.
+        A stem at 0 is the probability of a frailty of exactly 0. `others` adds fits by name.
         """
         if others is not None and not isinstance(others, Mapping):
             raise ModelError("others must be a dict of fits by name, as in {'stable': fit}.")
         check_applies("frailty_density", self._setup)
-        named = [(name_of(self._setup.frailty).replace("_", " "), self._posterior)]
+        named = [(canvas.family_label(self._setup.frailty), self._posterior)]
         for name, other in (others or {}).items():
             named.append((str(name), checked_fit(other, repr(name))._posterior))
             check_applies("frailty_density", named[-1][1].setup, repr(name))
@@ -151,12 +150,17 @@ def _log_densities(frailty: Frailty, draws: Params, log_w: Array) -> Array:
 
 
 @program
-def _samples_and_atoms(frailty: Frailty, draws: Params, seeds: Array) -> tuple[Array, Array]:
-    def at_draw(draw: tuple[Params, Array]) -> tuple[Array, Array]:
+def _samples(frailty: Frailty, draws: Params, seeds: Array) -> Array:
+    def at_draw(draw: tuple[Params, Array]) -> Array:
         own, key = part_params(draw[0], "frailty"), jax.random.key(draw[1])
-        return frailty.sample_path(key, own, (_SAMPLES_A_DRAW,)), frailty.zero_probability(own)
+        return frailty.sample_path(key, own, (_SAMPLES_A_DRAW,))
 
     return jax.lax.map(at_draw, (draws, seeds))
+
+
+@program
+def _atoms(frailty: Frailty, draws: Params) -> Array:
+    return jax.lax.map(lambda p: frailty.zero_probability(part_params(p, "frailty")), draws)
 
 
 def _densities(name: str, posterior: Posterior) -> Iterator[_Density]:
@@ -169,10 +173,10 @@ def _densities(name: str, posterior: Posterior) -> Iterator[_Density]:
         yield _Density(name, w, np.exp(_log_densities(frailty, draws, np.log(w))).mean(0) / w, 0.0)
         return
     try:
-        paths, atoms = _samples_and_atoms(frailty, draws, np.arange(_DENSITY_DRAWS))
+        paths = _samples(frailty, draws, np.arange(_DENSITY_DRAWS))
     except NotImplementedError:
         raise ModelError(f"To be drawn, {name} frailty needs `log_density` or `sample`.") from None
-    atom, ends = float(atoms.mean()), [0, *frailty.knots]
+    atom, ends = float(_atoms(frailty, pooled).mean()), [0, *frailty.knots]
     for period, values in enumerate(paths.reshape(-1, len(ends)).T):
         # Without an atom, a 0 is only a small value that underflowed.
         counts = np.histogram(values[values > 0] if atom else values, _BINS)[0]

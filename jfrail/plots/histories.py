@@ -12,7 +12,7 @@ from jfrail.assembly.posterior import Posterior
 from jfrail.design import Design
 from jfrail.errors import ModelError
 from jfrail.plots import canvas
-from jfrail.plots.base import HoldsFit, affordable, check_applies, places_of, spread
+from jfrail.plots.base import HoldsFit, affordable, check_applies, cost, places_of, spread
 from jfrail.plots.canvas import ACCENT, FAINT, INK, MAIN, literal
 from jfrail.posterior.checks.counts import fitted_counts
 from jfrail.posterior.checks.empirical import last_times
@@ -29,7 +29,7 @@ _MOST_WHOLE_ROWS = 1000
 
 class HistoryPlots(HoldsFit):
     def events(self, clusters: Any = None, *, ax: Axes | None = None) -> Figure:
-        """The time at risk and the events of each cluster; `clusters` picks some by their labels."""
+        """Each cluster's time at risk and its events; `clusters` picks some by their labels."""
         design = self._setup.design
         chosen, note = _chosen(design, clusters, canvas.MOST_TICKS, _MOST_LINES)
         rows = np.flatnonzero(np.isin(design.covariates.cluster, chosen))
@@ -71,7 +71,7 @@ class HistoryPlots(HoldsFit):
         chosen, note = _chosen(design, clusters, _PANELS, _MOST_PANELS)
         axes = canvas.panels(len(chosen), 4, 1.6, ax)
         posterior = self._posterior
-        if len(design.table) > _MOST_WHOLE_ROWS:
+        if cost(self._setup, len(design.table)) > _MOST_WHOLE_ROWS:
             posterior = _only(posterior, chosen)
         posterior, thinning = affordable(posterior, len(posterior.setup.design.table))
         table = fitted_counts(posterior, 0.95)
@@ -85,6 +85,7 @@ class HistoryPlots(HoldsFit):
             )
             each.set_title(literal(f"{design.cluster_name or 'row'} {label}", 22), fontsize="small")
             each.set_ylim(top=max(1.05, each.get_ylim()[1]))
+            each.locator_params(axis="x", nbins=3)
             canvas.whole_ticks(each.yaxis)
         canvas.legend(axes[0], [(seen, "Data"), (fitted, "Model")])
         return canvas.label_axes(axes, "Time", "Events so far", note, thinning)

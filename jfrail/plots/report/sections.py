@@ -18,7 +18,7 @@ from jfrail.posterior.checks.histories import history_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_GROUPS = 4
+_MOST_GROUPS = 3
 
 
 class Block(NamedTuple):
@@ -109,7 +109,7 @@ def _over_time(fit: Fitted, plot: Plots) -> Iterator[Block]:
     yield _picture(
         "the estimated hazard against time",
         plot.hazard,
-        "The hazard, in events per unit of time; shading is a 95% interval."
+        "The hazard, in events per unit of time. Any shading is a 95% interval."
         + changes * fit._posterior.setup.has_change_points,
     )
     if "count" in plot.names:
@@ -183,7 +183,7 @@ def _computation(fit: Fitted, plot: Plots) -> Iterator[Block]:
     yield _text(
         f"The estimates come from simulation by {posterior.report['sampler'].upper()}, with seed "
         f"{options.seed}. Chains: {options.chains:,}. Draws in each: {options.draws:,}. "
-        f"Divergent steps, of which there should be none: {posterior.statistics['divergent'].sum():,}."
+        f"Divergent steps (there should be none): {posterior.statistics['divergent'].sum():,}."
     )
     yield _table(
         "parameters",

@@ -18,7 +18,8 @@ _BETTER = {"log": "Higher", "deviance": "Lower"}
 
 def _intervals(table: pd.DataFrame, middle: str = "mean") -> list[str]:
     rows = table[[middle, "low", "high"]].to_numpy(float)
-    return ["Not available" if np.isnan(row[0]) else interval_text(*row) for row in rows]
+    texts = ("Not available" if np.isnan(row[0]) else interval_text(*row) for row in rows)
+    return [text.replace(" ", "\N{NO-BREAK SPACE}") for text in texts]
 
 
 def _percent(share: float) -> str:

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jfrail.assembly.change_points import COUNT, DEFAULT_COUNT
-from jfrail.assembly.names import name_of
 from jfrail.assembly.setup import Setup
 from jfrail.parameters.build import in_force
 from jfrail.parameters.priors import DefaultPrior
-from jfrail.parts import Part, Prior, Walk
+from jfrail.parts import Prior, Walk
+from jfrail.plots.canvas import family_label
 from jfrail.posterior.checks.empirical import last_times
 from jfrail.posterior.checks.histories import history_of
 
@@ -29,13 +29,9 @@ _ROLES = {
 }
 
 INTERVALS = (
-    "The analysis is Bayesian. A 95% interval is the shortest range that holds the true value "
+    "The analysis is Bayesian. A 95% interval is a range that holds the true value "
     "with probability 95%, given the data, the model and the priors below."
 )
-
-
-def _family(part: Part) -> str:
-    return name_of(part).replace("_", " ")
 
 
 def data_words(setup: Setup) -> str:
@@ -63,7 +59,7 @@ def data_words(setup: Setup) -> str:
 
 
 def baseline_words(setup: Setup) -> str:
-    shape = f"follows the {_family(setup.baseline)} family of curves"
+    shape = f"follows the {family_label(setup.baseline)} family of curves"
     if setup.has_change_points:
         shape = "is constant between change points, whose times are estimated from the data"
     strata = setup.design.strata
@@ -78,7 +74,7 @@ def frailty_words(setup: Setup) -> str:
     frailty = setup.frailty
     if frailty.is_constant:
         return "There is no frailty: rows with the same covariates are taken to be at equal risk."
-    law = f"Across clusters it follows the {_family(frailty)} distribution."
+    law = f"Across clusters it follows the {family_label(frailty)} distribution."
     if len(frailty.knots):
         times = ", ".join(f"{knot:g}" for knot in frailty.knots)
         law = f"It is dynamic, and may step up or down at these times: {times}."
@@ -142,6 +138,6 @@ def priors_table(setup: Setup) -> pd.DataFrame:
     for name, prior in priors.items():
         whole = name.partition("[")[0]
         role = _ROLES.get(whole) or _ROLES[whole.partition(".")[0]]
-        source = "The analyst" if name in setup.given else "Default"
+        source = "Analyst" if name in setup.given else "Default"
         rows.append((name, role, _prior_words(prior), source))
     return pd.DataFrame(rows, columns=["Parameter", "Governs", "Prior", "Chosen by"])
