@@ -55,6 +55,7 @@ def plot_summary(
                 )
             if measure in _IDEAL:
                 axis.axvline(_IDEAL[measure], color="0.6", linewidth=1, zorder=0)
+            axis.locator_params("x", nbins=4)
             title = measure.replace("_", " ")
             axis.set_title(_literal(f"{label}: {title}" if label else title), fontsize="medium")
     axes[0, 0].set_yticks(range(len(scenarios)), [_literal(name) for name in scenarios])
