@@ -88,9 +88,7 @@ class ChangePoint(Steps):
                 "time unit, or use the exponential baseline."
             )
         if len(grid) < len(given) and not isinstance(self.grid, str):
-            warn(
-                f"{len(given) - len(grid)} of the grid's times are left out: not inside {follow_up}."
-            )
+            warn(f"Grid times outside {follow_up}, are left out: {len(given) - len(grid)} of them.")
         # Padded, so that grids of about one size share a compilation.
         size = max(32, 2 ** (len(grid) - 1).bit_length())
         return self.replace(

@@ -16,9 +16,7 @@ __all__ = ["Likelihood", "Rows", "build_likelihood"]
 def build_likelihood(rows: Rows, frailty: Frailty, baseline: Baseline, link: Link) -> Likelihood:
     """The quickest likelihood that can take these observations and parts."""
     if len(frailty.knots) and link.power > 0:
-        raise ModelError(
-            "Dynamic frailty is not built for the Box-Cox link; use the log link or a shared frailty."
-        )
+        raise ModelError("Dynamic frailty is not built for the Box-Cox link; use a shared frailty.")
     if len(frailty.knots):
         return DynamicLikelihood(rows, frailty, baseline)
     if link.power > 0:

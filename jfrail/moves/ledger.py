@@ -70,7 +70,7 @@ class Spells(Part):
 def event_sums(
     nodes: np.ndarray, strata: int, stratum: np.ndarray, outcome: Outcome
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Events up to each node, and their slope: one with no exact time is spread over its interval."""
+    """Events up to each node, and their slope: an inexact one is spread over its interval."""
     bins = stratum * len(nodes) + np.searchsorted(nodes, np.minimum(outcome.stop, nodes[-1]))
     exact = np.bincount(bins, outcome.events, strata * len(nodes)).reshape(strata, -1)
     start = np.where(outcome.bracketed, outcome.stop, outcome.start)

@@ -91,8 +91,8 @@ def convergence_problems(posterior: Posterior, table: pd.DataFrame) -> list[str]
     if len(low):
         wanted = int(np.ceil(1.5 * options.draws * _LEAST_ESS / low.min() / 100) * 100)
         problems.append(
-            f"The effective sample size (ESS) is as low as {low.min():.0f}, under {_LEAST_ESS}, for "
-            f"{_some(low.index)}: means and intervals are imprecise. Run more draws, such as "
+            f"The effective sample size (ESS) is as low as {low.min():.0f}, under {_LEAST_ESS}, "
+            f"for {_some(low.index)}: means and intervals are imprecise. Run more draws, such as "
             f"draws={wanted}."
         )
     return problems

@@ -37,7 +37,7 @@ def model_text(setup: Setup) -> str:
     if link.power:
         lines.append(
             "Coefficients are not log hazard ratios, and results depend on the reference group:\n"
-            "the one whose covariates are all 0. Recoding or shifting a covariate changes the model."
+            "the one whose covariates are all 0. Recoding a covariate changes the model."
         )
     return "\n".join(lines)
 

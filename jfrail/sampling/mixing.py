@@ -76,9 +76,9 @@ def _r_hat(draws: np.ndarray) -> np.ndarray:
 def mixing(draws: np.ndarray) -> Mixing:
     halves = _split(draws)
     ranked = _ranked(halves)
-    low, median, high = np.quantile(draws, [0.05, 0.5, 0.95], axis=(1, 2), keepdims=True)
+    low, high = np.quantile(draws, [0.05, 0.95], axis=(1, 2), keepdims=True)
     tails = np.minimum(ess((halves <= low).astype(float)), ess((halves <= high).astype(float)))
-    folded = _ranked(np.abs(halves - median))
+    folded = _ranked(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
     return Mixing(ess(ranked), tails, np.fmax(_r_hat(ranked), _r_hat(folded)))
 
 

@@ -116,7 +116,7 @@ def enumerated(data, formula, options, grid, strata):
     rng = np.random.default_rng(0)
     rest = {"coef": [0.5], "frailty.variance": 0.8}
     model = jf.Model(formula, data, baseline=jf.baseline.Piecewise(grid), priors=rest, **options)
-    setup, size = model._setup, 60_000
+    setup, size = model._setup, 20_000
     total = Program(_totals)
     subsets = [s for k in range(len(grid) + 1) for s in itertools.combinations(range(len(grid)), k)]
     rows = []

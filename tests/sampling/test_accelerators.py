@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import subprocess
 import sys
 
@@ -32,7 +33,8 @@ def assert_exports(function, *arguments):
     exported = jax.export.export(flat, platforms=["cuda"])(*leaves)
     text = exported.mlir_module()
     assert exported.platforms == ("cuda",) and "stablehlo.while" in text
-    assert "callback" not in text and "lapack" not in text
+    calls = re.findall(r"custom_call @([\w.]+)", text)
+    assert all(call.startswith(("cu", "mhlo.", "Sharding")) for call in calls), set(calls)
 
 
 @pytest.mark.parametrize("name", MODELS)

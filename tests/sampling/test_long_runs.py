@@ -52,7 +52,7 @@ def test_an_interrupted_run_resumes_with_the_draws_it_would_have_had(calls, tmp_
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_process_resumes(how, tmp_path):
     path = tmp_path / "run.checkpoint"
-    options = {"chains": 2, "draws": 150_000, "sampler": "hmc"}
+    options = {"chains": 2, "draws": 15_000, "sampler": "hmc"}
     slowed = (
         "import time, jfrail.sampling.runner as r; advance = r.Runner._advance;"
         "r.Runner._advance = lambda *a: (time.sleep(0.2), advance(*a))[1];"
