@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jfrail.assembly.names import name_of
-from jfrail.design import Design
+from jfrail.design import Design, Outcome
 from jfrail.errors import ModelError, require
 from jfrail.parts import Part
 
@@ -129,6 +129,12 @@ def band(ax: Axes, table: pd.DataFrame, colour: str) -> Any:
     return ax.fill_between(
         table["time"], table["low"], table["high"], color=colour, alpha=0.18, linewidth=0
     )
+
+
+def observed_style(outcome: Outcome, times: pd.Series) -> str:
+    """A staircase, unless events fall between the times, where it would lag behind them."""
+    events = np.where(outcome.bracketed, outcome.upper, outcome.stop)[outcome.total_events > 0]
+    return "steps-post" if outcome.kind != "counts" and np.isin(events, times).all() else "default"
 
 
 def whole_ticks(axis: Any) -> None:

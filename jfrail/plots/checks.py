@@ -99,7 +99,7 @@ def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray) -> Any:
 
 def _name_points(ax: Axes, x: np.ndarray, y: np.ndarray, labels: pd.Index) -> None:
     """Labels each point that is clear of those before it."""
-    room = ax.dataLim.size * (0.2, 0.05)
+    room = np.multiply(ax.dataLim.size, (0.2, 0.05))
     for place, point in enumerate(zip(x, y, strict=True)):
         if not np.any(np.all(np.abs(np.column_stack([x, y])[:place] - point) < room, axis=1)):
             text = literal(labels[place], 16)

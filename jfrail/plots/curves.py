@@ -82,7 +82,9 @@ class CurvePlots(HoldsFit):
             asked = _asked(self._posterior, times, "hazard", frailty)
             strata, note = largest_strata(setup)
             table, known = _typical_hazard(asked, strata), setup.design.strata
-            names = [""] if known is None else [literal(name) for name in known[strata]]
+            names = (
+                [""] if known is None else [f"Stratum {literal(name)}" for name in known[strata]]
+            )
         else:
             rows, names = _new_rows(setup, newdata)
             posterior, note = affordable(self._posterior, len(times) * len(rows))
@@ -151,18 +153,18 @@ def _frailty_words(setup: Setup, table: pd.DataFrame) -> str:
 
 def _against_data(posterior: Posterior, by: str | None, ax: Axes | None) -> Figure:
     design = posterior.setup.design
-    _check_few(len(groups(design, by)), f"values of {by!r}")
+    members = groups(design, by)
+    _check_few(len(members), f"values of {by!r}")
     ax, (posterior, note) = canvas.panel(ax), affordable(posterior, 3 * len(design.table))
     table = fitted_curves(posterior, by, 0.95)
     recurs, parts = table["kind"].iloc[0] == "recurrences", table.groupby("group", sort=False)
-    # Counts have no times of their own, so their curve is not a staircase.
-    style = "default" if design.outcome.kind == "counts" else "steps-post"
     entries = []
     for (group, own), colour in zip(parts, COLOURS, strict=False):
         if len(parts) <= _MOST_BANDS:
             canvas.band(ax, own, colour)
         (fitted,) = ax.plot(own["time"], own["mean"], color=colour, linewidth=2, gid="estimate")
         shade = INK if by is None else colour
+        style = canvas.observed_style(design.take(members[group]).outcome, own["time"])
         ax.plot(own["time"], own["observed"], color=shade, lw=0.9, drawstyle=style, gid="observed")
         entries.append((fitted, "Model" if by is None else literal(f"{by} = {group}", 60)))
     estimate = "Turnbull" if design.outcome.bracketed.any() else "Kaplan-Meier"
@@ -172,7 +174,9 @@ def _against_data(posterior: Posterior, by: str | None, ax: Axes | None) -> Figu
     label = "Mean number of events so far" if recurs else "Probability of no event"
     known = "The model's curve uses each cluster's own frailty."
     known *= table["frailty"].iloc[0] == "cluster"
-    return canvas.label_axes([ax], "Time", label, known, note)
+    emptied = not recurs and (parts["observed"].shift().eq(0) & (table["at_risk"] > 0)).any()
+    early = "The data's curve fell to 0 before some rows entered, and says nothing after that."
+    return canvas.label_axes([ax], "Time", label, known, early if emptied else "", note)
 
 
 def _hazard_times(posterior: Posterior) -> np.ndarray:
@@ -208,12 +212,13 @@ def _draw_predictions(ax: Axes, table: pd.DataFrame, names: Sequence[str]) -> No
         if len(names) <= _MOST_BANDS:
             canvas.band(ax, own, colour)
         seen, beyond = own[~own["extrapolated"]], own[own["extrapolated"]]
-        entries.append((*ax.plot(seen["time"], seen["mean"], color=colour, gid="estimate"), name))
+        (line,) = ax.plot(seen["time"], seen["mean"], color=colour, gid="estimate")
+        entries.append((line, name))
         if len(beyond):
             ax.plot(beyond["time"], beyond["mean"], ":", color=colour, gid="extrapolated")
     entries = entries if len(names) > 1 else []
     if table["extrapolated"].any():
-        entries.append((*ax.plot([], [], ":", color=INK), "Beyond follow-up"))
+        entries.append((ax.plot([], [], ":", color=INK)[0], "Beyond follow-up"))
     if entries:
         canvas.legend(ax, entries)
 

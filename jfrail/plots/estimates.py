@@ -98,7 +98,8 @@ class EstimatePlots(HoldsFit):
             own = of_stratum(table, self._setup, stratum)
             x = own["count"] + width * (place + 0.5) - 0.4
             bars = ax.bar(x, own["probability"], width, color=colour, gid="posterior")
-            entries.append((bars, "Posterior" if names is None else literal(names[stratum])))
+            name = "Posterior" if names is None else f"Stratum {literal(names[stratum])}"
+            entries.append((bars, name))
         (prior,) = ax.plot(own["count"], own["prior"], "o:", color=INK, markersize=4, gid="prior")
         canvas.legend(ax, [*entries, (prior, "Prior")])
         canvas.whole_ticks(ax.xaxis)

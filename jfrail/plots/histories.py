@@ -75,9 +75,10 @@ class HistoryPlots(HoldsFit):
             posterior = _only(posterior, chosen)
         posterior, thinning = affordable(posterior, len(posterior.setup.design.table))
         table = fitted_counts(posterior, 0.95)
-        style = "default" if design.outcome.kind == "counts" else "steps-post"
-        for each, label in zip(axes, design.clusters[chosen], strict=True):
+        for each, code, label in zip(axes, chosen, design.clusters[chosen], strict=True):
             own = table[table["cluster"] == label]
+            outcome = design.take(design.covariates.cluster == code).outcome
+            style = canvas.observed_style(outcome, own["time"])
             canvas.band(each, own, MAIN)
             (fitted,) = each.plot(own["time"], own["mean"], color=MAIN, gid="estimate")
             (seen,) = each.plot(

@@ -56,6 +56,7 @@ def test_survival_against_the_data(kidney):
     for place, (_, own) in enumerate(table.groupby("group")):
         assert_allclose(marks(figure, "estimate")[place].get_xydata(), own[["time", "mean"]])
         assert_allclose(marks(figure, "observed")[place].get_xydata(), own[["time", "observed"]])
+        assert marks(figure, "observed")[place].get_drawstyle() == "steps-post"
     men = table[table["group"] == 0]
     assert_allclose(band_ends(figure.axes[0], men["time"]), men[["low", "high"]])
     assert legend_texts(figure.axes[0]) == ["female = 0", "female = 1", "Data (Kaplan-Meier)"]
@@ -231,6 +232,19 @@ def test_intervals_are_drawn_as_intervals_and_refuse_counts():
     x, drawn = points(fit.plot.residuals("cox_snell"), "estimate").T
     assert_allclose(drawn[x > 0][0], np.log(2), atol=1e-6)
     assert "counts" not in fit.plot.names
+
+
+def test_a_curve_emptied_before_others_enter_is_flagged(kidney):
+    data = pd.DataFrame({"entered": [0, 2, 2.0], "time": [1, 3, 4.0], "status": [1, 1, 0]})
+    parts = {"frailty": "none", "baseline": "exponential"}
+    fit = made_fit("Surv(time, status) ~ entry(entered)", data, {"baseline.rate": 0.3}, **parts)
+    assert "fell to 0" in fit.plot.survival().axes[0].get_xlabel()
+    assert kidney.plot.survival(by="female").axes[0].get_xlabel() == "Time"
+
+
+def test_an_underscore_does_not_hide_a_legend_entry():
+    rows = NEW.set_axis(["_men", "_women"])
+    assert legend_texts(kidney_fit().plot.survival(rows).axes[0]) == ["_men", "_women"]
 
 
 def test_names_are_exactly_the_plots_that_do_not_refuse(kidney, coal):
