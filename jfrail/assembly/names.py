@@ -38,8 +38,3 @@ def resolve_baseline(given: Any) -> baseline.Baseline:
 
 def resolve_link(given: Any) -> Link:
     return _resolve("link", given, Link, {"log": LogLink, "additive": lambda: BoxCox(1.0)})
-
-
-def name_of(part: Part) -> str:
-    """A user's own family need not give itself a name."""
-    return vars(type(part)).get("name", type(part).__name__)

@@ -24,8 +24,10 @@ _BY_NAME = {
 }
 
 
-def read_part(role: str, text: str) -> Any:
-    """A "frailty", "baseline" or "link" from its name, with any settings in brackets."""
+def read_part(role: str, text: Any) -> Any:
+    """A "frailty", "baseline" or "link" from its name and any settings in brackets; or as it is."""
+    if not isinstance(text, str):
+        return _BY_NAME[role](text)
     text = text.strip()
     if "(" not in text:
         return _BY_NAME[role](text)

@@ -10,7 +10,6 @@ import numpy as np
 
 from jfrail import limits
 from jfrail.assembly.evaluate import why_not_finite
-from jfrail.assembly.names import name_of
 from jfrail.assembly.setup import Setup
 from jfrail.assembly.target import free_size, target_of
 from jfrail.assembly.user_params import to_user
@@ -49,7 +48,7 @@ def sample(
     target, shapes = target_of(setup)
     journal = None
     if checkpoint is not None:
-        parts = [(name_of(p), p.settings()) for p in (*setup.parts.values(), setup.link)]
+        parts = [(p.name, p.settings()) for p in (*setup.parts.values(), setup.link)]
         families = {name: getattr(p, "family", type(p).__name__) for name, p in setup.given.items()}
         settings = (options.settings(), parts, sorted(families.items()))
         journal = Journal(Path(checkpoint), fingerprint(target, settings))

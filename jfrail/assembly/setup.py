@@ -9,7 +9,6 @@ import numpy as np
 
 from jfrail import limits
 from jfrail.assembly import change_points, scaling
-from jfrail.assembly.names import name_of
 from jfrail.baseline.base import Baseline
 from jfrail.baseline.changepoint import ChangePoint
 from jfrail.design import Covariates, Design
@@ -108,7 +107,7 @@ def _check_cluster_sizes(design: Design, frailty: Frailty) -> None:
     limits.check(limits.CLUSTER_EVENTS, largest, f"Cluster {label}")
     if largest > frailty.largest_cluster:
         raise ModelError(
-            f"Cluster {label} has {largest:,} events, and {name_of(frailty)} frailty takes at "
+            f"Cluster {label} has {largest:,} events, and {frailty.name} frailty takes at "
             f"most {frailty.largest_cluster:,} in one cluster; use gamma or lognormal frailty."
         )
 

@@ -47,8 +47,15 @@ def _working(leaf: Any, float64: bool) -> Any:
 
 def on_device(tree: Any, float64: bool = True) -> Any:
     """Move arguments to the device once, ahead of many calls."""
+
+    def moved(leaf: Any) -> Any:
+        array = _working(leaf, float64)
+        # On a CPU, many calls pass a small array in less time than one move takes.
+        is_slight = array.size < 1000 and jax.default_backend() == "cpu"
+        return array if is_slight else jax.device_put(array)
+
     with jax.enable_x64(float64):
-        return jax.device_put(jax.tree.map(lambda leaf: _working(leaf, float64), tree))
+        return jax.tree.map(moved, tree)
 
 
 class Program:
@@ -77,7 +84,7 @@ class Program:
     def _find(self, arguments: tuple[Any, ...]) -> tuple[disk.Executable, list[Any]]:
         leaves, tree = jax.tree.flatten(arguments)
         leaves = [_working(leaf, self.float64) for leaf in leaves]
-        shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         key = (self.function, self.static, self.float64, tree, shapes)
         with _lock:
             mine = key not in _kept

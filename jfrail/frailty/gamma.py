@@ -1,5 +1,6 @@
 """Gamma frailty."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import polygamma
@@ -9,14 +10,38 @@ from jfrail.frailty.special import (
     LOG_ROOT_TWO_PI,
     exp_remainder,
     forward_mode,
-    log1p_over,
+    limits,
     log_rising,
+    polynomial,
     stirling_error,
 )
 from jfrail.frailty.variates import log_gamma_variate
 from jfrail.parts import POSITIVE, Parameter, Params, Prior
 
 VARIANCE = Parameter(POSITIVE, Prior("Exponential", (1.0,)), start=0.5)
+
+
+@jax.custom_jvp
+def _decay(variance: Array, d: Array, s: Array) -> Array:
+    """-(1 / variance + d) log(1 + variance s)."""
+    variance = jnp.maximum(variance, limits().tiny ** 0.25)
+    return -(1 / variance + d) * jnp.log1p(variance * s)
+
+
+@_decay.defjvp
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # By hand, because most of a default fit is spent here: one log and one division a cluster.
+    (variance, d, s), (by_variance, _, by_s) = primals, tangents
+    variance = jnp.maximum(variance, limits().tiny ** 0.25)
+    x, precision = variance * s, 1 / variance
+    log, share = jnp.log1p(x), 1 / (1 + x)
+    small = x < 1e-3
+    near_zero = jnp.where(small, s, 0.0) ** 2 * polynomial(
+        x * small, (1 / 2, -2 / 3, 3 / 4, -4 / 5)
+    )
+    bend = jnp.where(small, near_zero, (log - x * share) * precision**2)
+    change = (bend - d * (s * share)) * by_variance - (1 + d * variance) * share * by_s
+    return -(precision + d) * log, change
 
 
 class Gamma(Frailty):
@@ -27,11 +52,9 @@ class Gamma(Frailty):
     has_density = True
 
     def log_moment(self, params: Params, d: Array, s: Array, max_events: int) -> Array:
-        def closed_form(variance: Array, d: Array, s: Array) -> Array:
-            rising = log_rising(variance, d, max_events)
-            return rising - (1 + d * variance) * log1p_over(variance, s)
-
-        return forward_mode(closed_form, params["variance"], d, s)
+        variance = jnp.asarray(params["variance"], float)
+        rising = forward_mode(lambda step, d: log_rising(step, d, max_events), variance, d)
+        return rising + _decay(variance, d.astype(float), s)
 
     def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> Array:
         return self.sample_given(key, params, jnp.zeros(shape, int), jnp.zeros(shape), 0)

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jfrail.assembly.names import name_of
 from jfrail.design import Design, Outcome
 from jfrail.errors import ModelError, require
 from jfrail.parts import Part
@@ -46,7 +45,7 @@ def interval_text(middle: float, low: float, high: float) -> str:
 
 
 def family_label(part: Part) -> str:
-    return " ".join(_SPELLINGS.get(word, word) for word in name_of(part).split("_"))
+    return " ".join(_SPELLINGS.get(word, word) for word in part.name.split("_"))
 
 
 def cluster_label(design: Design) -> str:

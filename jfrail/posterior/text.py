@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from jfrail.assembly.names import name_of
 from jfrail.assembly.posterior import Posterior
 from jfrail.assembly.setup import Setup
 from jfrail.posterior.summary import hazard_ratios
@@ -24,8 +23,8 @@ def _counted(number: int, noun: str, plural: str | None = None) -> str:
 
 def model_text(setup: Setup) -> str:
     design, link = setup.design, setup.link
-    frailty = "no" if setup.frailty.is_constant else name_of(setup.frailty)
-    words = f"{frailty} frailty, {name_of(setup.baseline)} baseline"
+    frailty = "no" if setup.frailty.is_constant else setup.frailty.name
+    words = f"{frailty} frailty, {setup.baseline.name} baseline"
     counts = [
         _counted(len(design.table), "row"),
         _counted(len(design.clusters), "cluster") + ("" if design.cluster_name else " (one a row)"),

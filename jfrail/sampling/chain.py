@@ -10,8 +10,6 @@ from jax import Array
 
 from jfrail.sampling.target import Hidden, Target, Whitening
 
-CAPACITY = 250
-"""The most iterations in one call. Draws do not depend on how calls divide them."""
 MOST_LEAPFROGS = 128
 JITTER = 0.4
 """Path lengths vary by this share on either side of their mean."""
@@ -105,9 +103,19 @@ def _adapted(tuning: Tuning, chain: Chain, acceptance: Array) -> Chain:
 
 
 def advance(
-    target: Target, tuning: Tuning, chain: Chain, first: Array, count: Array, *, kernel: str
+    target: Target,
+    tuning: Tuning,
+    chain: Chain,
+    first: Array,
+    count: Array,
+    *,
+    kernel: str,
+    capacity: int,
 ) -> tuple[Chain, dict[str, Array]]:
-    """Run `count` iterations. Only the first `count` rows of the trace mean anything."""
+    """Run `count` iterations, which fill that many of the trace's `capacity` rows.
+
+    Draws do not depend on how calls divide the iterations.
+    """
 
     @jax.jit
     def iterate(chain: Chain, iteration: Array) -> tuple[Chain, Any]:
@@ -130,7 +138,7 @@ def advance(
         return chain, jax.tree.map(put, carry[1], row)
 
     shapes = jax.eval_shape(iterate, chain, first)[1]
-    empty = jax.tree.map(lambda row: jnp.zeros((CAPACITY, *row.shape), row.dtype), shapes)
+    empty = jax.tree.map(lambda row: jnp.zeros((capacity, *row.shape), row.dtype), shapes)
     chain, (positions, hidden, numbers, moves) = jax.lax.fori_loop(0, count, body, (chain, empty))
     trace = dict(
         zip(("logdensity", "acceptance", "divergent", "gradients"), numbers.T, strict=True)
@@ -155,10 +163,12 @@ def advance_all(
     count: Array,
     *,
     kernel: str,
+    capacity: int,
     devices: int,
 ) -> tuple[Chain, dict[str, Array]]:
     """Advance stacked chains under vmap, shared out over the first `devices` devices."""
-    together = jax.vmap(functools.partial(advance, kernel=kernel), (None, None, 0, None, None))
+    one = functools.partial(advance, kernel=kernel, capacity=capacity)
+    together = jax.vmap(one, (None, None, 0, None, None))
     if devices > 1:
         mesh = chain_mesh(devices)
         shared, split = jax.sharding.PartitionSpec(), jax.sharding.PartitionSpec("chain")

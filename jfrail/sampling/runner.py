@@ -10,7 +10,7 @@ import numpy as np
 
 from jfrail.compiling import Program, on_device
 from jfrail.sampling import chees
-from jfrail.sampling.chain import CAPACITY, Chain, Tuning, advance, advance_all, step_size_state
+from jfrail.sampling.chain import Chain, Tuning, advance, advance_all, step_size_state
 from jfrail.sampling.checkpoint import Journal, Trace
 from jfrail.sampling.options import Options
 from jfrail.sampling.target import Target
@@ -31,6 +31,7 @@ class Runner:
         # Arguments that are not yet on a device may be copied to several.
         self.target = target if options.devices > 1 else on_device(target, options.float64)
         self.pool = ThreadPoolExecutor(min(options.chains, options.threads or cores()))
+        self.capacity = 1000 if options.chain_method == "threads" else 100
         self.iterations = 0
         self.gradient_evaluations = 0
         self.compile_seconds = 0.0
@@ -46,9 +47,15 @@ class Runner:
 
     def _program(self, kernel: str) -> Program:
         if self.options.chain_method == "threads":
-            return Program(advance, self.options.float64, kernel=kernel)
+            return Program(advance, self.options.float64, kernel=kernel, capacity=self.capacity)
         devices = self.options.devices
-        return Program(advance_all, self.options.float64, kernel=kernel, devices=devices)
+        return Program(
+            advance_all,
+            self.options.float64,
+            kernel=kernel,
+            capacity=self.capacity,
+            devices=devices,
+        )
 
     def prepare(self, kernel: str, tuning: Tuning, chains: Chain) -> None:
         if kernel in self._prepared:
@@ -100,7 +107,7 @@ class Runner:
         seconds = self.seconds_a_gradient * 10 * self.options.chains
         with _bar(label, length, stretch.done, self.options.progress) as bar:
             while stretch.done < length:
-                count = int(np.clip(_SECONDS_A_CALL / max(seconds, 1e-9), 1, CAPACITY))
+                count = int(np.clip(_SECONDS_A_CALL / max(seconds, 1e-9), 1, self.capacity))
                 count = min(count, length - stretch.done)
                 began = time.perf_counter()
                 chains, trace = self._advance(

@@ -22,7 +22,7 @@ _RESOLVERS = {"frailty": names.resolve_frailty, "baseline": names.resolve_baseli
 
 
 def _is_built_in(role: str, part: Part) -> bool:
-    return FAMILIES[role].get(names.name_of(part)) is type(part)
+    return FAMILIES[role].get(part.name) is type(part)
 
 
 def _fixed_value(name: str, prior: Any) -> Any:
@@ -57,7 +57,7 @@ def family_records(posterior: Posterior) -> dict[str, Record]:
         raise ModelError("A fit with a link class of your own cannot be stored. Use jf.BoxCox.")
     records: dict[str, Record] = {}
     for role, part in {**setup.parts, "link": setup.link}.items():
-        record = records[role] = {"name": names.name_of(part)}
+        record = records[role] = {"name": part.name}
         if _is_built_in(role, part):
             record["settings"] = part.settings()
             continue

@@ -20,7 +20,7 @@ from jfrail.likelihood import Likelihood
 from jfrail.parts import Params
 from jfrail.posterior.summary import reported
 from jfrail.sampling import run
-from jfrail.sampling.chain import CAPACITY, Chain, Tuning, advance
+from jfrail.sampling.chain import Chain, Tuning, advance
 from jfrail.sampling.checkpoint import Trace
 from jfrail.sampling.mixing import mixing
 from jfrail.sampling.mode import Modes, dispersed, find_modes
@@ -29,6 +29,7 @@ from jfrail.sampling.target import Target
 
 _CHAINS = 2
 _WARMUP = (100, 50)
+_STRETCH = 250
 _TARGET_ACCEPT = 0.9
 _DIVERGENT_SHARE = 0.005
 
@@ -97,9 +98,16 @@ def _find_many(targets: Target, offsets: Array, tolerance: Array, most: Array) -
 
 
 def _advance_many(
-    targets: Target, tunings: Tuning, chains: Chain, first: Array, count: Array, *, kernel: str
+    targets: Target,
+    tunings: Tuning,
+    chains: Chain,
+    first: Array,
+    count: Array,
+    *,
+    kernel: str,
+    capacity: int,
 ) -> tuple[Chain, Any]:
-    one = functools.partial(advance, kernel=kernel)
+    one = functools.partial(advance, kernel=kernel, capacity=capacity)
     return jax.vmap(one, (0, 0, 0, None, None))(targets, tunings, chains, first, count)
 
 
@@ -142,7 +150,9 @@ class _Lane:
 def _advance(lanes: list[_Lane], first: int, count: int, batch: int) -> list[Trace]:
     calls = [(x.target, x.tuning, _pick(x.chains, i)) for x in lanes for i in range(_CHAINS)]
     width = batch * _CHAINS if batch > 1 else None
-    results = _each((advance, _advance_many), calls, (first, count), width, kernel="hmc")
+    results = _each(
+        (advance, _advance_many), calls, (first, count), width, kernel="hmc", capacity=_STRETCH
+    )
     traces = []
     for index, lane in enumerate(lanes):
         lane.chains, trace = _stacked(results[index * _CHAINS : (index + 1) * _CHAINS])
@@ -174,9 +184,9 @@ def _briefly(lanes: list[_Lane], min_ess: int, batch: int) -> dict[int, Fitted]:
         lane.tuning = lane.tuning._replace(adapting=False)
 
     done: dict[int, Fitted] = {}
-    for drawn in range(0, max(1000, 3 * min_ess), CAPACITY):
-        traces, going_on = _advance(lanes, sum(_WARMUP) + drawn, CAPACITY, batch), []
-        options = Options(_CHAINS, drawn + CAPACITY)
+    for drawn in range(0, max(1000, 3 * min_ess), _STRETCH):
+        traces, going_on = _advance(lanes, sum(_WARMUP) + drawn, _STRETCH, batch), []
+        options = Options(_CHAINS, drawn + _STRETCH)
         for lane, trace in zip(lanes, traces, strict=True):
             lane.traces.append(trace)
             whole = {k: np.concatenate([part[k] for part in lane.traces], axis=1) for k in trace}

@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 import jfrail
-from jfrail.assembly.names import name_of
 from jfrail.errors import JfrailError, warn
 from jfrail.files import replacing
 from jfrail.parts import Part
@@ -31,7 +30,7 @@ def as_data(value: Any) -> Any:
         text = value.to_csv(lineterminator="\n").encode(errors="replace")
         return {"rows": len(value), "sha256": hashlib.sha256(text).hexdigest()}
     if isinstance(value, Part):
-        return {"name": name_of(value), **as_data(value.settings())}
+        return {"name": value.name, **as_data(value.settings())}
     if isinstance(value, Mapping):
         return {str(key): as_data(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):

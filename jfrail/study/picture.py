@@ -6,22 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfrail.errors import require
+from jfrail.plots.canvas import literal, new_figure
 from jfrail.sampling.options import one_of
 from jfrail.study.results import MEASURES, RATES
 
 _IDEAL = {"bias": 0.0, "coverage": 0.95}
 
 
-def _literal(label: str) -> str:
-    """Matplotlib would read a label with dollar signs as mathematics."""
-    return label.replace("$", r"\$")
-
-
 def plot_summary(
     table: pd.DataFrame, measures: Sequence[str], parameters: Sequence[str] | None
 ) -> Any:
-    pyplot = require("matplotlib.pyplot", "plots")
     measures = [one_of("measure", name, MEASURES) for name in np.atleast_1d(measures).tolist()]
     known = tuple(table["parameter"][table["parameter"] != ""].unique())
     if parameters is None:
@@ -32,9 +26,8 @@ def plot_summary(
     scenarios, models = pd.Index(table["scenario"].unique()), table["model"].unique()
 
     columns, height = max(map(len, grid)), 1.0 + 0.17 * len(scenarios) * len(models)
-    figure = pyplot.figure(
-        figsize=(1 + 3 * columns, 0.5 + height * len(grid)), layout="constrained"
-    )
+    figure = new_figure(0.5 + height * len(grid))
+    figure.set_figwidth(1 + 3 * columns)
     axes, handles = figure.subplots(len(grid), columns, squeeze=False, sharey=True), {}
     for row, panels in zip(axes, grid, strict=True):
         for axis in row[len(panels) :]:
@@ -46,7 +39,7 @@ def plot_summary(
                 y = scenarios.get_indexer(own["scenario"]) + 0.7 * (
                     (place + 0.5) / len(models) - 0.5
                 )
-                handles[_literal(model)] = axis.errorbar(
+                handles[literal(model)] = axis.errorbar(
                     own["value"].to_numpy(),
                     y,
                     xerr=2 * own["mcse"].fillna(0).to_numpy(),
@@ -57,8 +50,8 @@ def plot_summary(
                 axis.axvline(_IDEAL[measure], color="0.6", linewidth=1, zorder=0)
             axis.locator_params("x", nbins=4)
             title = measure.replace("_", " ")
-            axis.set_title(_literal(f"{label}: {title}" if label else title), fontsize="medium")
-    axes[0, 0].set_yticks(range(len(scenarios)), [_literal(name) for name in scenarios])
+            axis.set_title(f"{literal(label)}: {title}" if label else title, fontsize="medium")
+    axes[0, 0].set_yticks(range(len(scenarios)), [literal(name) for name in scenarios])
     axes[0, 0].set_ylim(len(scenarios) - 0.5, -0.5)
     figure.legend(handles.values(), handles, loc="outside upper center", ncols=min(len(models), 5))
     return figure

@@ -3,7 +3,7 @@
 import inspect
 import os
 import tomllib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,10 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jfrail import baseline, frailty
-from jfrail.assembly import names
+from jfrail.assembly.part_text import FAMILIES, build_part, read_part
 from jfrail.errors import JfrailError, ModelError, choices
-from jfrail.link import BoxCox
 from jfrail.sampling.options import whole_number
 from jfrail.study.population import population_of
 from jfrail.study.workers import bounded, checked_replicates
@@ -27,11 +25,6 @@ _FROM_DESIGN = (*inspect.signature(population_of).parameters, *_ANY_SCENARIO)
 FOLLOW_UP = ("censoring", "censoring_rate", "recurrent", "subject", "visits", "max_events")
 _FROM_DATA = ("data", "formula", "missing", "frailty", "baseline", "link", *FOLLOW_UP)
 _MODEL = ("formula", "frailty", "baseline", "link", "priors")
-_PARTS: dict[str, tuple[Callable[[Any], Any], Mapping[str, Any]]] = {
-    "frailty": (names.resolve_frailty, {**frailty.FAMILIES, "dynamic": frailty.Dynamic}),
-    "baseline": (names.resolve_baseline, baseline.FAMILIES),
-    "link": (names.resolve_link, {"box_cox": BoxCox}),
-}
 
 
 class Study(NamedTuple):
@@ -63,21 +56,11 @@ def _dotted(where: str, given: Any) -> dict[str, Any]:
 
 
 def _part(role: str, given: Any) -> Any:
-    """From a name, an object, or a table such as {name = "piecewise", knots = [1, 2]}."""
-    resolve, families = _PARTS[role]
+    """From text, an object, or a table such as {name = "piecewise", knots = [1, 2]}."""
     if not isinstance(given, Mapping):
-        return resolve(given)
+        return read_part(role, given)
     settings = _table(role, given)
-    name = settings.pop("name", None)
-    if not isinstance(name, str) or name not in families:
-        raise ModelError(f"The {role}'s table needs a known name. {choices(name, families)}")
-    signature = inspect.signature(families[name])
-    try:
-        signature.bind(**settings)
-    except TypeError as error:
-        takes = ", ".join(signature.parameters) or "no settings"
-        raise ModelError(f"The {role} {name!r} takes {takes}, but {error}.") from None
-    return families[name](**settings)
+    return build_part(role, str(settings.pop("name", None)), settings)
 
 
 def _section(where: str, given: Any) -> dict[str, Any]:
@@ -85,7 +68,7 @@ def _section(where: str, given: Any) -> dict[str, Any]:
     for key, value in section.items():
         if key in ("params", "truth", "priors"):
             section[key] = _dotted(f"{where}.{key}", value)
-        elif key in _PARTS:
+        elif key in FAMILIES:
             section[key] = _part(key, value)
     return section
 

@@ -326,3 +326,10 @@ def test_without_matplotlib_the_extra_is_named(kidney, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(jf.JfrailError, match="'plots' extra"):
         kidney.plot.forest()
+
+
+def test_one_process_without_an_id_is_counted_and_not_given_a_survival_curve(coal):
+    last = coal.fitted_curves().iloc[-1]
+    dates = coal._posterior.setup.design.outcome
+    assert last["observed"] == pytest.approx(dates.events[dates.stop <= last["time"]].sum())
+    assert last["observed"] > 150

@@ -43,7 +43,7 @@ def test_samplers_export_for_cuda_with_no_host_callback(name, float64):
     chains, tuning = run.stand_in_chains(shapes, Options(chains=32))
     assert_exports(find_modes, target, np.zeros((2, shapes.position)), 1e-5, 100)
     for kernel in ("hmc", "nuts"):
-        advance = functools.partial(advance_all, kernel=kernel, devices=1)
+        advance = functools.partial(advance_all, kernel=kernel, capacity=10, devices=1)
         assert_exports(advance, target, tuning, chains, 0, 10)
     if name == "plain":
         assert_exports(functools.partial(chees.tune, length=10, devices=1), target, tuning, chains)

@@ -28,7 +28,7 @@ def start(code, **environment):
     )
 
 
-@pytest.mark.parametrize("calls", [1, 3, 5])
+@pytest.mark.parametrize("calls", [1, 2, 3])
 def test_an_interrupted_run_resumes_with_the_draws_it_would_have_had(calls, tmp_path, monkeypatch):
     model, path = jf.Model(KIDNEY, "kidney"), tmp_path / "run.checkpoint"
     advance, lengths = Runner._advance, []

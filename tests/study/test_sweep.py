@@ -188,7 +188,7 @@ def changed(**scenario):
         (changed(params={"coef": [1]}), "In scenario 'pairs': params lacks"),
         (changed(params=PARAMS | {"coef": "big"}), "coef"),
         (changed(truth={"coef[z]": 1}), "truth"),
-        (changed(baseline={"name": "piecewise", "knot": 3}), "takes knots"),
+        (changed(baseline={"name": "piecewise", "knot": 3}), "It has: knots"),
         (changed(strata=["x"]), "must name a covariate"),
         ({"models": {"m": {"formula": "Surv(time, status) ~ z"}}}, "'z'"),
         ({"models": {"m": {"priors": {"coeff": 1}}}}, "no parameter 'coeff'"),

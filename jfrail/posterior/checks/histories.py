@@ -22,6 +22,11 @@ def history_of(design: Design) -> History:
     if outcome.kind != "start_stop":
         return "recurrent" if outcome.kind == "counts" else "single"
     unit = design.covariates.cluster if design.subject is None else design.subject
+    in_time = np.lexsort((outcome.stop, outcome.start))
+    if not design.cluster_name and design.subject is None:
+        # With no ids, rows that follow on from one another throughout are one process.
+        one_process = np.allclose(outcome.start[in_time][1:], outcome.stop[in_time][:-1], 1e-12, 0)
+        unit = np.zeros_like(unit) if one_process else unit
     order = np.lexsort((outcome.stop, outcome.start, unit))
     unit, start, stop = unit[order], outcome.start[order], outcome.stop[order]
     continued = np.append(unit[1:] == unit[:-1], False)
