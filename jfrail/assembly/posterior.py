@@ -51,7 +51,9 @@ def sample(
         parts = [(p.name, p.settings()) for p in (*setup.parts.values(), setup.link)]
         families = {name: getattr(p, "family", type(p).__name__) for name, p in setup.given.items()}
         settings = (options.settings(), parts, sorted(families.items()))
-        journal = Journal(Path(checkpoint), fingerprint(target, settings))
+        # Of the data and not of their layout, which a later release may change.
+        arrays = (vars(setup.design.outcome), vars(setup.design.covariates), dict(setup.given))
+        journal = Journal(Path(checkpoint), fingerprint(arrays, settings))
     try:
         return Posterior(setup, options, *run.sample(target, shapes, options, journal))
     except run.NoFiniteStart:

@@ -43,7 +43,7 @@ class Stretch:
 def fingerprint(tree: Any, settings: Any) -> str:
     digest = hashlib.sha256(repr(settings).encode())
     for leaf in jax.tree.leaves(tree):
-        array = np.ascontiguousarray(leaf)
+        array = np.ascontiguousarray(leaf, None if isinstance(leaf, str) else float)
         digest.update(repr(array.shape).encode() + array.tobytes())
     return digest.hexdigest()
 

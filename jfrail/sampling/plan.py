@@ -20,6 +20,8 @@ class Rung(NamedTuple):
     """Stretches of warm-up, after each of which the covariance is estimated afresh."""
     settling: int
     """The last stretch of warm-up, which tunes the step size alone."""
+    trusts_mode: bool = False
+    """Whether the rung is worth sampling on only if the posterior is near Gaussian."""
 
 
 def ladder(options: Options, has_moves: bool) -> list[Rung]:
@@ -27,7 +29,7 @@ def ladder(options: Options, has_moves: bool) -> list[Rung]:
     quick = "nuts" if options.sampler == "nuts" else "hmc"
     sturdy = "hmc" if options.sampler == "hmc" or options.in_lockstep else "nuts"
     rungs = [
-        Rung(quick, 0.8, (), 100),
+        Rung(quick, 0.8, (), 100, trusts_mode=True),
         Rung(quick, 0.93, (150,), 100),
         Rung(sturdy, 0.95, (150, 300), 150),
         Rung(sturdy, 0.995, (300,), 150),

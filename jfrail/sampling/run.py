@@ -110,7 +110,8 @@ def _search(runner: Runner, shapes: Shapes, kernel: str, rng: np.random.Generato
     if not np.isfinite(modes.logdensities[0]):
         raise NoFiniteStart
     runner.gradient_evaluations = int(modes.gradient_evaluations)
-    runner.seconds_a_gradient = (time.perf_counter() - began) / runner.gradient_evaluations
+    seconds_a_gradient = (time.perf_counter() - began) / runner.gradient_evaluations
+    runner.seconds_an_iteration = 5 * options.chains * seconds_a_gradient
     return modes
 
 
@@ -129,7 +130,7 @@ def _climb_ladder(
         else:
             chains, trace = runner.run("warming up", rung.kernel, tuning, chains, rung.settling)
         chains, step_size = pooled_step(chains)
-        if not (is_last or rung.windows):
+        if rung.trusts_mode:
             if not plan.is_near_gaussian(trace, tuning.mode, tuning.whitening.inverse):
                 tuning = tuning._replace(whitening=relearnt(tuning.whitening, trace))
                 continue

@@ -35,7 +35,7 @@ class Runner:
         self.iterations = 0
         self.gradient_evaluations = 0
         self.compile_seconds = 0.0
-        self.seconds_a_gradient = 0.0
+        self.seconds_an_iteration = 0.0
         self._prepared: set[str] = set()
 
     def __enter__(self) -> "Runner":
@@ -66,6 +66,8 @@ class Runner:
         self._program(kernel).prepare(self.target, tuning, chains, 0, 0)
         self.compile_seconds += time.perf_counter() - began
         self._prepared.add(kernel)
+        # Until a new kernel has been timed, expect the worst of it.
+        self.seconds_an_iteration *= 10
 
     def _advance(self, kernel: str, tuning: Tuning, chains: Chain, first: int, count: int) -> Any:
         program = self._program(kernel)
@@ -104,16 +106,19 @@ class Runner:
         stretch = self.journal.stretch(self.iterations, chains)
         if stretch.done < length:
             self.prepare(kernel, tuning, chains)
-        seconds = self.seconds_a_gradient * 10 * self.options.chains
         with _bar(label, length, stretch.done, self.options.progress) as bar:
             while stretch.done < length:
-                count = int(np.clip(_SECONDS_A_CALL / max(seconds, 1e-9), 1, self.capacity))
+                count = int(
+                    np.clip(
+                        _SECONDS_A_CALL / max(self.seconds_an_iteration, 1e-9), 1, self.capacity
+                    )
+                )
                 count = min(count, length - stretch.done)
                 began = time.perf_counter()
                 chains, trace = self._advance(
                     kernel, tuning, stretch.chains, self.iterations + stretch.done, count
                 )
-                seconds = (time.perf_counter() - began) / count
+                self.seconds_an_iteration = (time.perf_counter() - began) / count
                 self.journal.extend(stretch, chains, {k: v[:, :count] for k, v in trace.items()})
                 bar.update(count)
         trace = stretch.trace()

@@ -98,6 +98,18 @@ def test_the_pure_functions_follow_float32_and_say_so_once():
     assert len(caught) == 1 and values[0].dtype == np.float32
 
 
+def test_one_model_serves_both_precisions():
+    model = jf.Model(KIDNEY, "kidney")
+    with pytest.warns(jf.JfrailWarning, match="float32"):
+        single = float(jax.jit(model.logdensity)(np.zeros(5)))
+    with jax.enable_x64(True):
+        double = jax.jit(model.logdensity)(np.zeros(5))
+        assert double == pytest.approx(
+            float(jf.Model(KIDNEY, "kidney").logdensity(np.zeros(5))), rel=1e-13
+        )
+    assert single == pytest.approx(float(double), rel=1e-5)
+
+
 class TwoPoint(jf.frailty.Frailty):
     parameters = {"gap": jf.Parameter(jf.UNIT_INTERVAL, dist.Beta(2, 2))}
 

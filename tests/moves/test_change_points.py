@@ -62,7 +62,7 @@ def test_planted_change_points_are_found_and_a_flat_hazard_gives_few():
 def test_pressing_on_max_count_warns():
     planted = step_hazard_data(0, 100, [2, 6], [0.05, 0.4, 0.02])
     with pytest.warns(jf.JfrailWarning) as caught:
-        jf.fit(FORMULA, planted, baseline=ChangePoint(1), sampler="hmc", draws=200)
+        jf.fit(FORMULA, planted, baseline=ChangePoint(1), sampler="hmc", draws=200, warmup=150)
     assert any("presses on max_count=1" in str(warning.message) for warning in caught)
 
 

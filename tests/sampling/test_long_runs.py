@@ -1,10 +1,12 @@
 """Checkpoints, interruptions and the compile cache."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -86,6 +88,17 @@ def test_a_checkpoint_of_another_run_or_a_damaged_one_is_refused_and_kept(tmp_pa
         jf.fit(KIDNEY, "kidney", checkpoint=path)
     with pytest.raises(jf.JfrailError, match="Cannot write"):
         jf.fit(KIDNEY, "kidney", checkpoint=tmp_path / "missing" / "run")
+
+
+def test_a_version_1_checkpoint_still_resumes(tmp_path):
+    path = shutil.copy(Path(__file__).with_name("version_1.checkpoint"), tmp_path)
+    with np.load(path) as stored:
+        kept = stored["100/trace/draws/coef"]
+    assert kept.shape == (2, 40, 2)
+    with pytest.warns(jf.ConvergenceWarning):
+        fit = jf.fit(KIDNEY, "kidney", chains=2, draws=80, checkpoint=path)
+    np.testing.assert_array_equal(fit.draws["coef"][:, :40], kept)
+    assert np.all(np.ptp(fit.draws["coef"][:, 40:, 1], axis=1) > 0.5)
 
 
 def test_a_shared_corrupt_or_unwritable_cache_does_no_harm(tmp_path):
