@@ -40,20 +40,23 @@ class Posterior:
         return {key: value.reshape(count, *value.shape[2:]) for key, value in self.working.items()}
 
 
+def _identity(setup: Setup, options: Options) -> str:
+    """What makes two runs the same, in terms that a later release will not change."""
+    parts = [
+        (part.name, part.settings()) if type(part).__module__.startswith("jfrail.") else part
+        for part in (*setup.parts.values(), setup.link)
+    ]
+    outcome, covariates = setup.design.outcome, setup.design.covariates
+    return fingerprint((outcome, covariates, parts, dict(setup.given), options.settings()))
+
+
 def sample(
     setup: Setup, options: Options, checkpoint: str | os.PathLike[str] | None = None
 ) -> Posterior:
     limits.check(limits.TOTAL_DRAWS, options.chains * options.draws, "The run")
     free_size(setup)
     target, shapes = target_of(setup)
-    journal = None
-    if checkpoint is not None:
-        parts = [(p.name, p.settings()) for p in (*setup.parts.values(), setup.link)]
-        families = {name: getattr(p, "family", type(p).__name__) for name, p in setup.given.items()}
-        settings = (options.settings(), parts, sorted(families.items()))
-        # Of the data and not of their layout, which a later release may change.
-        arrays = (vars(setup.design.outcome), vars(setup.design.covariates), dict(setup.given))
-        journal = Journal(Path(checkpoint), fingerprint(arrays, settings))
+    journal = None if checkpoint is None else Journal(Path(checkpoint), _identity(setup, options))
     try:
         return Posterior(setup, options, *run.sample(target, shapes, options, journal))
     except run.NoFiniteStart:

@@ -19,11 +19,15 @@ def time_at_risk(outcome: Outcome) -> np.ndarray:
 
 def timeline_of(outcome: Outcome) -> Timeline:
     recorded = np.concatenate([outcome.start, outcome.stop, outcome.upper])
+    is_interval = outcome.bracketed | (outcome.kind == "counts")
+    lower = outcome.start if outcome.kind == "counts" else outcome.stop
+    upper = np.where(outcome.bracketed, outcome.upper, outcome.stop)
+    ends = np.unique([lower[is_interval], upper[is_interval]])
     return Timeline(
         events=np.sort(np.repeat(event_times(outcome), outcome.total_events)),
         observed=np.unique(recorded[(recorded > 0) & np.isfinite(recorded)]),
         first=float(outcome.start.min()),
-        exact=bool(outcome.events.any()),
+        recorded=np.sort(np.concatenate([outcome.stop[outcome.events > 0], ends, ends])),
     )
 
 

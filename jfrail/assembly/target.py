@@ -91,7 +91,7 @@ class Interleaved(Target):
         return params
 
     def move(
-        self, key: Array, position: Array, hidden: Hidden
+        self, key: Array, position: Array, hidden: Hidden, roughly: Array | bool = False
     ) -> tuple[Array, Hidden, dict[str, Array]]:
         path_key, jump_key = jax.random.split(key)
         params = self._params(position, hidden)[0]
@@ -106,7 +106,7 @@ class Interleaved(Target):
             path = {LOG_PATH: paths.log_path(innovations).T}
         if self.jumps is not None:
             position, moved, moves = self.jumps.step(
-                jump_key, self.space, likelihood, position, params | path
+                jump_key, self.space, likelihood, position, params | path, roughly
             )
             params = {name: moved[name] for name in params}
             hidden[LOCATIONS] = params[LOCATIONS]

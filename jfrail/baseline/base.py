@@ -20,8 +20,8 @@ class Timeline(NamedTuple):
     """The sorted, distinct, positive and finite times at which anything was recorded."""
     first: float
     """The earliest time at risk."""
-    exact: bool
-    """Whether any event has an exact time."""
+    recorded: np.ndarray
+    """Sorted times that bound events: each exact one, and twice each distinct end of an interval."""
 
 
 class Baseline(Part):

@@ -110,17 +110,17 @@ def _checked_grid(grid: Any) -> np.ndarray:
 
 
 def _auto_grid(timeline: Timeline) -> np.ndarray:
-    """Evenly spaced times, moved so that none falls in the gap before a tied time.
+    """Evenly spaced times, moved so that none falls just before a tied time.
 
-    Tied events stand for that whole gap. A change point inside it would let them be
+    Tied events were rounded, and stand for a whole gap. A change point inside it would let them be
     explained by a spike as narrow and as high as the prior allows.
     """
     first, last = timeline.first, timeline.observed[-1]
     slack = _ROUNDING * (last - first)
-    recorded = timeline.events if timeline.exact else timeline.observed
+    recorded = timeline.recorded
     ends = np.flatnonzero(np.append(np.diff(recorded) > slack, True))
     times = recorded[ends]
-    tied = (np.diff(ends, prepend=-1) > 1) | (not timeline.exact)
+    tied = np.diff(ends, prepend=-1) > 1
     resolution = np.min(np.diff(times), initial=last - first) if tied.any() else 0.0
     step = (last - first) / _AUTO_GRID_SIZE
     if resolution > step / 100:
@@ -129,5 +129,6 @@ def _auto_grid(timeline: Timeline) -> np.ndarray:
     lattice = lattice[(first + slack < lattice) & (lattice < last - slack)]
     following = np.minimum(np.searchsorted(times, lattice - slack), len(times) - 1)
     gap = times[following] - lattice
-    snaps = (gap >= -slack) & (tied[following] | (gap <= slack))
+    typical_gap = np.quantile(np.diff(times, prepend=first), 0.75, method="higher")
+    snaps = (gap >= -slack) & ((tied[following] & (gap < typical_gap - slack)) | (gap <= slack))
     return np.unique(np.where(snaps, times[following], lattice))

@@ -24,7 +24,8 @@ from jax.experimental import serialize_executable
 from jfrail.files import replacing
 
 _MOST_BYTES = 500_000_000
-_VERSIONED = ("builtins", "jfrail", "numpyro")
+# Not NumPyro: the order of its distributions' leaves differs from one process to the next.
+_VERSIONED = ("builtins", "jfrail")
 _RANDOM_SETTINGS = ("jax_default_prng_impl", "jax_threefry_partitionable")
 _PACKAGE = Path(__file__).parents[1]
 

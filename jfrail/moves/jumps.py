@@ -155,7 +155,13 @@ class Jumps(Part):
         return state[0], state[1], jnp.sum(gains), jnp.sum(tallies, axis=0)
 
     def step(
-        self, key: Array, space: Space, likelihood: Any, position: Array, params: Params
+        self,
+        key: Array,
+        space: Space,
+        likelihood: Any,
+        position: Array,
+        params: Params,
+        roughly: Array | bool,
     ) -> tuple[Array, dict[str, Array], dict[str, Array]]:
         """A new position, `params` brought up to date, and (accepted, proposed) for each move."""
         frailty_key, walk_key, accept_key, spare_key = jax.random.split(key, 4)
@@ -186,6 +192,8 @@ class Jumps(Part):
             )
             after = _stand_in_law(likelihood, with_steps(levels, locations))
             log_ratio = _log_joint(after, log_w) - _log_joint(before, log_w) - gain
+            # Far from the posterior a run moves so far that, on large data, it would always fail.
+            log_ratio = jnp.where(roughly & jnp.isfinite(log_ratio), 0.0, log_ratio)
             accepted = jnp.log(jax.random.uniform(accept_key)) < log_ratio
             levels = jnp.where(accepted, levels, self.levels.read(position))
             locations = jnp.where(accepted, locations, params[LOCATIONS])

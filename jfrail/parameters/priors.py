@@ -40,13 +40,12 @@ _FAMILIES: dict[str, tuple[str, _Bounds | None]] = {
     "Uniform": ("low high", lambda low, high: (low, high)),
     "LogUniform": ("low* high*", lambda low, high: (low, high)),
     "Poisson": ("rate*", None),
-    "GeometricProbs": ("probs*", None),
+    "Geometric": ("probs*", None),
     "NegativeBinomial2": ("mean* concentration*", None),
-    "BinomialProbs": ("probs* total_count*", None),
-    "CategoricalProbs": ("probs", None),
+    "Binomial": ("total_count* probs*", None),
+    "Categorical": ("probs", None),
     "DiscreteUniform": ("low high", None),
 }
-_SPELLINGS = {name: f"{name}Probs" for name in ("Binomial", "Categorical", "Geometric")}
 
 
 @dataclass(frozen=True)
@@ -77,6 +76,12 @@ def _checked(name: str, family: str, arguments: list[Any]) -> Prior:
             raise ModelError(
                 f"The prior {prior!r} on {name} needs a {kind} {argument.rstrip('*')}."
             )
+    named = dict(zip(_argument_names(family), values, strict=True))
+    if np.any(np.abs(named.get("probs", 0.5) - 0.5) > 0.5) or np.any(
+        named.get("total_count", 0) % 1
+    ):
+        order = ", ".join(named)
+        raise ModelError(f"The prior {prior!r} on {name} is not a valid {family}({order}).")
     if _argument_names(family) == ["low", "high"] and np.any(values[0] >= values[1]):
         raise ModelError(f"The prior {prior!r} on {name} needs its low end below its high end.")
     return prior
@@ -88,7 +93,7 @@ def _parse(name: str, text: str) -> Prior | np.ndarray:
         node = ast.parse(text.strip()[:10_000], mode="eval").body
         if not isinstance(node, ast.Call):
             return np.asarray(ast.literal_eval(node), float)
-        family = _SPELLINGS.get(ast.unparse(node.func), ast.unparse(node.func))
+        family = ast.unparse(node.func)
         given = [np.asarray(ast.literal_eval(value), float) for value in node.args]
         named = {k.arg: np.asarray(ast.literal_eval(k.value), float) for k in node.keywords}
     except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError, OverflowError):
@@ -113,7 +118,7 @@ def normalise(name: str, given: Any) -> Any:
     if isinstance(given, str):
         given = _parse(name, given)
     if hasattr(given, "log_prob") and hasattr(given, "support"):
-        family = type(given).__name__
+        family = type(given).__name__.removesuffix("Probs")
         if family in _FAMILIES and type(given).__module__.startswith("numpyro."):
             return _checked(name, family, [getattr(given, key) for key in _argument_names(family)])
         return given

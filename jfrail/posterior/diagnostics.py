@@ -14,6 +14,7 @@ from jfrail.sampling import mixing
 
 _MOST_R_HAT = 1.01
 _LEAST_ESS = 400
+_LEAST_RUN_RATE = 0.1
 _MOST_ROUNDING = 0.02
 # Chains whose means lie this many of their own standard deviations apart hardly overlap.
 _MOST_SEPARATION = 3.0
@@ -65,6 +66,12 @@ def convergence_problems(posterior: Posterior, table: pd.DataFrame) -> list[str]
             "was missed and the estimates may be biased. Try sampler='nuts' with "
             "target_accept=0.999, a tighter prior on any parameter that the data say little "
             "about, or a simpler frailty or baseline."
+        )
+    if (rate := posterior.report.get("acceptance", {}).get("run of jumps", 1.0)) < _LEAST_RUN_RATE:
+        problems.append(
+            f"Only {rate:.1%} of the runs of jumps were accepted, so the change points hardly "
+            "moved and their posterior is not to be trusted. Run a longer warmup, or use gamma "
+            "frailty, with which every run is accepted."
         )
     table = table.dropna(subset="mean")
     columns = reported(posterior)

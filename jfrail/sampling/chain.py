@@ -14,6 +14,7 @@ MOST_LEAPFROGS = 128
 JITTER = 0.4
 """Path lengths vary by this share on either side of their mean."""
 _MOST_DOUBLINGS = 10
+_ROUGH_ITERATIONS = 60
 
 
 class Chain(NamedTuple):
@@ -125,7 +126,8 @@ def advance(
         moves: dict[str, Array] = {}
         if target.has_moves:
             key, move_key = jax.random.split(key)
-            position, hidden, moves = target.move(move_key, chain.position, chain.hidden)
+            roughly = tuning.adapting & (iteration < _ROUGH_ITERATIONS)
+            position, hidden, moves = target.move(move_key, chain.position, chain.hidden, roughly)
             chain = chain._replace(position=position, hidden=hidden)
         chain, statistics = _gradient_step(key, target, tuning, chain, iteration, kernel)
         chain = _adapted(tuning, chain, statistics[0])

@@ -38,9 +38,12 @@ class Target(Part):
         return hidden
 
     def move(
-        self, key: Array, position: Array, hidden: Hidden
+        self, key: Array, position: Array, hidden: Hidden, roughly: Array | bool = False
     ) -> tuple[Array, Hidden, dict[str, Array]]:
-        """Leave the posterior as it is, and count (accepted, proposed) for each kind of move."""
+        """Leave the posterior as it is, and count (accepted, proposed) for each kind of move.
+
+        Early in warm-up it is enough to do so `roughly`, if that leaves a bad start sooner.
+        """
         return position, hidden, {}
 
     def coordinates(self, position: Array, hidden: Hidden) -> Array:

@@ -51,7 +51,7 @@ VALUES = {
 
 
 def bound(name, unit=1.0):
-    return FAMILIES[name]().bind(Timeline(EVENTS * unit, EVENTS * unit, 0.2 * unit, True))
+    return FAMILIES[name]().bind(Timeline(EVENTS * unit, EVENTS * unit, 0.2 * unit, EVENTS * unit))
 
 
 def from_unit_free(baseline, unit=1.0):

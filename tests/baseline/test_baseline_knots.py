@@ -10,7 +10,7 @@ from jfrail.errors import JfrailWarning, ModelError
 
 def timeline(events, last=100.0, first=0.0):
     events = np.array(events, float)
-    return Timeline(events, np.unique([*events, last]), first, True)
+    return Timeline(events, np.unique([*events, last]), first, events)
 
 
 SPREAD = timeline(range(1, 13))

@@ -9,6 +9,7 @@ from scipy import stats
 from support import KIDNEY, assert_mean, step_hazard_data
 
 import jfrail as jf
+from jfrail.assembly.change_points import COUNT, log_count_weights
 from jfrail.baseline import ChangePoint
 
 FORMULA = "Surv(time, status) ~ x + cluster(id)"
@@ -76,6 +77,48 @@ def test_ties_warn_off_a_grid_and_the_automatic_grid_rules_out_a_spike(unit):
     np.testing.assert_array_equal(grid, np.arange(1, 10) * unit)
 
 
+def grid_of(formula, data):
+    return jf.Model(
+        formula, data, frailty="none", baseline="changepoint"
+    )._setup.baseline.candidates
+
+
+def test_the_automatic_grid_keeps_to_visits_and_leaves_a_long_lull_open():
+    visits = np.tile(np.arange(0.0, 36, 6), 3)
+    intervals = {"left": [*visits, 12], "right": [*(visits + 6), 12]}
+    np.testing.assert_array_equal(
+        grid_of("Interval(left, right) ~ 1", intervals), [6, 12, 18, 24, 30]
+    )
+    days = {"time": [3, 7, 12, *np.repeat(np.arange(200, 230), 2)]}
+    np.testing.assert_array_equal(grid_of("Surv(time, 1) ~ 1", days), np.arange(1, 229))
+    stray = {"time": [*np.repeat(np.arange(30, 361, 30), 10), 61]}
+    assert set(grid_of("Surv(time, 1) ~ 1", stray)) == {*range(30, 360, 30), 61}
+
+
+def test_on_large_data_with_another_frailty_the_jumps_leave_a_bad_start():
+    rng = np.random.default_rng(0)
+    needed = rng.exponential(size=20_000) / np.repeat(rng.wald(1, 0.5, 10_000), 2)
+    time = np.interp(needed, [0, 0.1, 2.1, 2.8], [0, 1, 3, 10])
+    data = {"id": np.arange(20_000) // 2, "time": time, "status": needed < 2.8}
+    model = jf.Model(
+        "Surv(time, status) ~ cluster(id)",
+        data,
+        frailty="inverse_gaussian",
+        baseline=ChangePoint(4),
+    )
+    with pytest.warns(jf.ConvergenceWarning, match="draws"):
+        fit = model.sample(chains=2, draws=40, warmup=120, sampler="hmc")
+    assert np.all(fit.change_points([0.9, 1.1, 2.9, 3.1])["probability"][[1, 3]] == 1)
+    assert fit.diagnostics.acceptance["run of jumps"] > 0.1
+
+
+def test_a_count_prior_in_text_takes_numpyros_order():
+    for prior in ("Binomial(4, 0.3)", dist.Binomial(4, 0.3)):
+        setup = jf.Model(KIDNEY, "kidney", baseline=ChangePoint(6), priors={COUNT: prior})._setup
+        weights = np.exp(log_count_weights(setup.given, 6))
+        np.testing.assert_allclose(weights, stats.binom.pmf(range(7), 4, 0.3), rtol=1e-6)
+
+
 def test_the_log_likelihood_is_that_of_fixed_pieces_padded_or_not():
     params = {"coef": [0.01, -1.0], "frailty.variance": 0.5, "baseline.hazard": [0.02, 0.01, 0.03]}
     fixed = jf.Model(KIDNEY, "kidney", baseline=jf.baseline.Piecewise([30, 152]))
@@ -110,6 +153,7 @@ def test_the_jump_kernel_is_public_and_pure(float64):
     [
         ({"baseline.count": 30}, "from 0 to 20"),
         ({"baseline.count": "Normal(3, 1)"}, "discrete"),
+        ({"baseline.count": "Binomial(0.3, 10)"}, "total_count, probs"),
         ({"baseline.hazard": "Gamma(1, 1)"}, "baseline.first"),
         ({"baseline.step": 2.0}, "all positive numbers"),
     ],

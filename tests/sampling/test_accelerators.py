@@ -51,10 +51,13 @@ def test_samplers_export_for_cuda_with_no_host_callback(name, float64):
 
 def test_chains_shard_over_devices():
     code = f"""
-import jax, numpy as np, jfrail as jf
+import sys, jax, numpy as np, jfrail as jf
 assert jax.device_count() == 4
 model = jf.Model({KIDNEY!r}, "kidney")
 sharded = model.sample(chains=64, draws=100, chain_method="devices").summary()
+for key, future in sys.modules['jfrail.compiling.program']._kept.items():
+    if key[0].__name__ == "advance_all":
+        print("shard of positions", future.result().compiled.output_shardings[0].shard_shape((64, 5)))
 plain = model.sample().summary()
 assert (abs(sharded["mean"] - plain["mean"]) < 4 * np.hypot(sharded["mcse"], plain["mcse"])).all()
 assert sharded["r_hat"].max() < 1.01
@@ -65,4 +68,5 @@ except jf.ModelError as error:
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    assert "shard of positions (16, 5)" in printed
     assert "6 chains do not share evenly over 4 devices" in printed
