@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -211,6 +211,17 @@ def describe(error: Exception) -> str:
     return f"{type(error).__name__}: {error}"[:1000]
 
 
+def _briefly_or_apart(lanes: list[_Lane], min_ess: int, batch: int) -> dict[int, Any]:
+    """After a fault each lane starts again alone, so that only the one to blame fails."""
+    result = attempt(_briefly, [replace(lane, traces=[]) for lane in lanes], min_ess, batch)
+    if not isinstance(result, Exception):
+        return result
+    if len(lanes) == batch == 1:
+        return {lanes[0].place: result}
+    apart = (_briefly_or_apart([lane], min_ess, 1) for lane in lanes)
+    return {place: fit for done in apart for place, fit in done.items()}
+
+
 def fit_all(
     setups: Sequence[Any], seeds: Sequence[int], min_ess: int, batch: int
 ) -> list[Fitted | Exception]:
@@ -226,8 +237,7 @@ def fit_all(
             shape = (tree, *map(np.shape, leaves))
             alike.setdefault(shape, []).append(_Lane(place, setup, seed, target))
     for lanes in alike.values():
-        result = attempt(_briefly, lanes, min_ess, batch)
-        done |= {x.place: result for x in lanes} if isinstance(result, Exception) else result
+        done |= _briefly_or_apart(lanes, min_ess, batch)
     return [
         done[place] if place in done else attempt(_thoroughly, setups[place], seed, min_ess)
         for place, seed in enumerate(seeds)

@@ -1,7 +1,7 @@
 """One way of making data, and the true values that fits to those data are held to."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from jax import Array
 
 from jfrail.assembly.evaluate import to_working
+from jfrail.assembly.posterior import Posterior
 from jfrail.assembly.setup import Setup, assemble
 from jfrail.compiling import program
 from jfrail.design import build_design
@@ -23,11 +24,19 @@ from jfrail.study.population import Population, population_of
 from jfrail.study.schema import FOLLOW_UP
 
 _VARIANCE = "frailty.variance"
+_ROUNDING = 1e-9
 
 
 @program
-def _variance(frailty: Frailty, params: Params) -> Array:
-    return frailty.variance(params)
+def _moments(frailty: Frailty, params: Params) -> tuple[Array, Array]:
+    return frailty.mean(params), frailty.variance(params)
+
+
+def _has_mean_one(posterior: Posterior) -> bool:
+    """Whether the fitted family pins E[W] at 1, as seen at a few of its draws."""
+    own, total = part_params(posterior.pooled, "frailty"), len(posterior.pooled["coef"])
+    draws = ({name: value[i] for name, value in own.items()} for i in {0, total // 2, total - 1})
+    return all(abs(_moments(posterior.setup.frailty, draw)[0] - 1) < _ROUNDING for draw in draws)
 
 
 def _same(one: Part, other: Part) -> bool:
@@ -53,13 +62,13 @@ class Scenario:
         self.values = {label: values[0] for label, values in columns.items()}
         own = part_params(self.working, "frailty")
         self.values |= {f"frailty.{name}": value for name, value in own.items() if not value.ndim}
-        self.variance = float(_variance(self.setup.frailty, own))
+        self.mean, self.variance = map(float, _moments(self.setup.frailty, own))
 
     def table(self, rng: np.random.Generator) -> pd.DataFrame:
         return self.source.table(self.working, rng)
 
     def setup_of(self, model: Mapping[str, Any], table: pd.DataFrame) -> Setup:
-        """Just what `jf.Model` makes of the table. What a model leaves out is the scenario's."""
+        """A model of the table. A part that it leaves out is the scenario's, knots and all."""
         true = self.setup
         return assemble(
             build_design(model.get("formula", true.design.formula), table),
@@ -69,18 +78,30 @@ class Scenario:
             model.get("priors"),
         )
 
-    def truth(self, fitted: Setup, label: str) -> float:
+    def truths(self, posterior: Posterior, labels: Iterable[str]) -> dict[str, float]:
         """NaN for a parameter that means nothing, or something else, in this scenario."""
-        true = self.setup
-        if label in self.stated:
-            return self.stated[label]
-        if label == _VARIANCE and not len(true.frailty.knots) + len(fitted.frailty.knots):
-            return self.variance
-        if label.startswith("coef"):
-            comparable = fitted.link.power == true.link.power
-        elif label.startswith("baseline.count"):
-            comparable = true.has_change_points
+        fitted, true = posterior.setup, self.setup
+        # Only W h0 is identified, so a family of mean 1 sees W / E[W] and the baseline E[W] h0.
+        if true.frailty.is_constant or _same(fitted.frailty, true.frailty):
+            scale = 1.0
         else:
-            role = label.partition(".")[0]
-            comparable = _same(fitted.parts[role], true.parts[role])
-        return float(self.values.get(label, math.nan)) if comparable else math.nan
+            scale = self.mean if math.isfinite(self.mean) and _has_mean_one(posterior) else math.nan
+        return {x: self.stated.get(x, self._truth(fitted, x, scale)) for x in labels}
+
+    def _truth(self, fitted: Setup, label: str, scale: float) -> float:
+        true, value = self.setup, float(self.values.get(label, math.nan))
+        role, _, name = label.partition("[")[0].partition(".")
+        if label == _VARIANCE and not len(true.frailty.knots) + len(fitted.frailty.knots):
+            return self.variance / scale**2
+        if role == "coef":
+            return value if fitted.link.power == true.link.power else math.nan
+        if label.startswith("baseline.count"):
+            return value if true.has_change_points else math.nan
+        if not _same(fitted.parts[role], true.parts[role]):
+            return math.nan
+        if role == "frailty" or abs(scale - 1) < _ROUNDING:
+            return value
+        levels = [key for key, declared in true.baseline.parameters.items() if declared.multiplier]
+        if not levels:  # A multiple of this baseline is not of its family.
+            return math.nan
+        return value * scale if name in levels else value

@@ -10,6 +10,8 @@ from jfrail.assembly.change_points import COUNT, HAZARD
 from jfrail.assembly.setup import Setup
 from jfrail.assembly.target import free_size
 from jfrail.errors import ConvergenceWarning, JfrailError, ModelError, choices, warn
+from jfrail.posterior.comparison.loo import normalisation_caution
+from jfrail.posterior.diagnostics import cautions
 from jfrail.posterior.intervals import hpd
 from jfrail.study.fitting import Fitted, attempt, describe, fit_all, log_scores
 from jfrail.study.folder import Record, number
@@ -72,17 +74,22 @@ class _SweepJob:
         return setups
 
     def _compete(self, name: str, setups: list[Setup]) -> bool:
+        parsed = [setup.design.parsed for setup in setups]
         scored = {
-            (*(node.text for node in setup.design.parsed.response), setup.design.cluster_name)
-            for setup in setups
+            tuple(node and node.text for node in (*x.response, x.cluster, x.entry, x.subject))
+            for x in parsed
         }
         if len(scored) > 1:
             warn(
-                f"In scenario {name!r} the models differ in their outcome or clusters, so their "
-                "LPMLs cannot be compared and none wins. To ignore clusters, keep cluster() and "
-                "use frailty='none'."
+                f"In scenario {name!r} the models differ in their outcome, entry or clusters, so "
+                "their LPMLs cannot be compared and none wins. To ignore clusters, keep cluster() "
+                "and use frailty='none'."
             )
-        return len(setups) > 1 and len(scored) == 1
+        contested = len(setups) > 1 and len(scored) == 1
+        for model, setup in zip(self.models, setups, strict=True):
+            if contested and (caution := normalisation_caution(setup)):
+                warn(f"In scenario {name!r}, model {model!r}: {caution}")
+        return contested
 
     def run(self, scenario: str, indices: list[int], batch: int) -> list[Record]:
         source = self.scenarios[scenario]
@@ -116,15 +123,15 @@ class _SweepJob:
         values = np.array([*columns.values()], float).reshape(-1, fit.figures["draws"])
         with np.errstate(all="ignore"):
             estimates = np.column_stack([values.mean(1), values.std(1, ddof=1), *hpd(values)])
-        truth = self.scenarios[scenario].truth
+        truths = self.scenarios[scenario].truths(fit.posterior, columns)
         return {
             "status": "converged" if fit.converged else "not_converged",
-            "message": " ".join(setup.notes),
+            "message": " ".join([*setup.notes, *cautions(fit.posterior)]),
             "events": int(setup.design.outcome.total_events.sum()),
             "lpml": number(lpml),
             **{key: number(value) for key, value in fit.figures.items()},
             "parameters": {
-                label: [number(value) for value in (truth(setup, label), *row)]
+                label: [number(value) for value in (truths[label], *row)]
                 for label, row in zip(columns, estimates, strict=True)
             },
         }
@@ -157,5 +164,11 @@ def sweep(
             f"Of {len(result.fits):,} fits, {failed:,} failed and {doubtful:,} did not converge. "
             "The table `fits` says which and why.",
             ConvergenceWarning,
+        )
+    messages = result.fits.loc[result.fits["status"] != "failed", "message"]
+    if len(cautioned := messages[messages != ""]):
+        warn(
+            f"Of {len(result.fits):,} fits, {len(cautioned):,} came with a caution, which the "
+            f"table `fits` holds. The first is: {cautioned.iloc[0]}"
         )
     return result

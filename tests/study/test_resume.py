@@ -113,9 +113,11 @@ def test_dask_loses_nothing_with_a_worker(whole, tmp_path, monkeypatch):
                 os.kill(living.pop(max(living, key=lambda w: len(tasks[w]))), signal.SIGKILL)
 
         monkeypatch.setattr(Folder, "append", kill_the_busiest_once)
-        jf.sweep(STUDY | {"replicates": 20}, out=tmp_path, scheduler=client)
+        first = jf.sweep(STUDY | {"replicates": 20}, out=tmp_path, scheduler=client)
+        assert len(living) == 1 and indices(tmp_path) == list(range(20))
+        pd.testing.assert_frame_equal(first.replicates, whole.replicates.query("replicate < 20"))
         result = jf.sweep(
             STUDY | {"replicates": 24}, out=tmp_path, scheduler=cluster.scheduler_address
         )
-    assert len(living) == 1 and indices(tmp_path) == list(range(24))
+    assert indices(tmp_path) == list(range(24))
     pd.testing.assert_frame_equal(result.replicates, whole.replicates)

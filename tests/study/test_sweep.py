@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,8 @@ from jfrail.compiling import compilations
 from jfrail.study import fitting
 from jfrail.study.results import Sweep
 from jfrail.study.scenario import Scenario
+from jfrail.study.schema import read_study
+from jfrail.study.sweeps import _SweepJob
 from jfrail.study.workers import stream
 
 MODELS = {"gamma": {}, "none": {"frailty": "none"}}
@@ -170,6 +174,48 @@ def test_a_scenario_on_a_file_beside_the_study(tmp_path):
         {"coef[x]": 7, "baseline.rate": 0.5, "frailty.variance": 0}
     )
     assert result.wins.empty
+
+
+def test_the_study_in_the_manual_is_accepted(tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "sweeps.md").read_text(encoding="utf-8")
+    (tmp_path / "study.toml").write_text(page.split("```toml")[1].split("```")[0])
+    job = _SweepJob(read_study(tmp_path / "study.toml"))
+    assert job.contested == {"gamma": True, "stable": True}
+
+
+def test_models_that_differ_in_entry_do_not_compete():
+    models = {"entry": {}, "plain": {"formula": "Surv(time, status) ~ x + cluster(id)"}}
+    with pytest.warns(jf.JfrailWarning, match="LPMLs cannot be compared"):
+        job = _SweepJob(read_study(changed(entry="Uniform(0, 1)") | {"models": models}))
+    assert job.contested == {"pairs": False}
+
+
+def test_a_truncated_model_competes_with_a_warning():
+    models = {"log": {}, "cut": {"link": jf.BoxCox(1, "truncate")}}
+    with pytest.warns(jf.JfrailWarning, match="'cut'.*not normalised"):
+        _SweepJob(read_study(STUDY | {"models": models}))
+
+
+def test_the_cautions_of_a_fit_are_kept(monkeypatch):
+    monkeypatch.setattr("jfrail.study.sweeps.cautions", lambda posterior: ["Raise max_count."])
+    with pytest.warns(jf.JfrailWarning, match="1 came with a caution.*max_count"):
+        result = jf.sweep(STUDY | {"replicates": 1})
+    assert result.fits.message.tolist() == ["Raise max_count."]
+
+
+def test_a_fault_in_one_lane_spares_its_batch(monkeypatch):
+    setups = [model_of(1, "pairs", 0, SCENARIO)._setup for _ in range(3)]
+    alone, judged = fitting.fit_all(setups[2:], [2], 100, 1)[0], fitting._judged
+
+    def fail_the_second(posterior, min_ess):
+        if posterior.setup is setups[1]:
+            raise FloatingPointError
+        return judged(posterior, min_ess)
+
+    monkeypatch.setattr(fitting, "_judged", fail_the_second)
+    fits = fitting.fit_all(setups, [0, 1, 2], 100, 4)
+    assert fits[0].converged and isinstance(fits[1], FloatingPointError)
+    np.testing.assert_equal(fits[2].columns, alone.columns)
 
 
 def changed(**scenario):
