@@ -21,7 +21,7 @@ class Timeline(NamedTuple):
     first: float
     """The earliest time at risk."""
     recorded: np.ndarray
-    """Sorted times that bound events: each exact one, and twice each distinct end of an interval."""
+    """Sorted times that bound events: each exact one, and each distinct interval end twice."""
 
 
 class Baseline(Part):

@@ -34,6 +34,11 @@ class Outcome:
         return np.isfinite(self.upper)
 
     @property
+    def last_time(self) -> Float[np.ndarray, " row"]:
+        """The latest time that each row speaks of: `upper` if that is finite, or else `stop`."""
+        return np.where(self.bracketed, self.upper, self.stop)
+
+    @property
     def total_events(self) -> Int[np.ndarray, " row"]:
         return self.events + self.counts + self.bracketed
 

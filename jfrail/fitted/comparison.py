@@ -102,11 +102,12 @@ class ComparisonMethods(HoldsPosterior):
         return self._pointwise_tables[key]
 
     def _cross_validated(self, unit: str, refit: bool, opening: str = "") -> pd.DataFrame:
-        from jfrail.posterior.comparison.loo import caution
+        from jfrail.posterior.comparison.loo import caution, normalisation_caution
 
         table = self._pointwise(unit, refit)
-        if message := caution(table, unit):
-            warn(opening + message)
+        for message in (normalisation_caution(self._posterior.setup), caution(table, unit)):
+            if message:
+                warn(opening + message)
         return table
 
     @cached_property

@@ -36,7 +36,8 @@ class PredictionMethods(HoldsPosterior):
             frailty: "marginal" for a new cluster, "cluster" for a further member of the row's
                 own, or a number, which fixes the frailty.
             given: A time up to which the subject is known to have had no event.
-            average: Predict for one subject picked at random from the rows.
+            average: Predict for one subject picked at random from the rows. Of the fitted
+                start-stop or count rows, only each subject's first is used.
         """
         from jfrail.posterior.prediction.curves import Asked, predict
 

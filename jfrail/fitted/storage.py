@@ -24,11 +24,12 @@ class StorageMethods(HoldsPosterior):
 
         fits.save(self._posterior, check_output(path, overwrite))
 
-    def to_arviz(self, log_likelihood: bool = True) -> Any:
+    def to_arviz(self, log_likelihood: bool | None = None) -> Any:
         """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
 
         `log_likelihood` adds that group, with a value for each draw and cluster and the frailty
-        integrated out. It takes 8 bytes for each, so leave it out with very many clusters.
+        integrated out. It takes 8 bytes for each, so past 1 GB it is left out, with a warning,
+        unless you pass True.
         """
         from jfrail.storage.groups import to_arviz
 

@@ -59,6 +59,38 @@ class Terms(NamedTuple):
     """1 - exp(-H)"""
 
 
+def is_truncated(link: Link) -> bool:
+    return link.power > 0 and link.constraint == "truncate"
+
+
+def truncation_floor(
+    baseline: Baseline,
+    link: Link,
+    params: Params,
+    horizon: np.ndarray,
+    stratum: Array | np.ndarray | None,
+    eta: Float[Array, " row"],
+) -> Float[Array, " row"]:
+    """The least log W at which a row's hazard is not negative at any time in (0, horizon]."""
+    own, last = part_params(params, "baseline"), jnp.asarray(horizon)
+    if baseline.breaks(own) is None:
+        log_level = baseline.log_hazard(own, last * _TRUNCATION_GRID[:, None])
+    else:
+        length, log_level = segments(baseline, own, jnp.zeros(1), last[None], 1)
+        log_level = jnp.where(length > 0, log_level, jnp.inf)
+    least = jnp.min(log_level, axis=0)
+    least = least[0] if len(least) == 1 else least[stratum]
+    base = jnp.maximum(jnp.exp(link.power * least), jnp.finfo(least.dtype).tiny)
+    return _zero_at(base, link.power * eta, link.power)
+
+
+def _zero_at(base: Array, shift: Array, power: float) -> Array:
+    """The log W at which base W^power + shift is 0; minus infinity if there is none."""
+    crosses = (shift < 0) & (base > 0)
+    log_ratio = jnp.log(jnp.where(crosses, -shift, 1)) - jnp.log(jnp.where(crosses, base, 1))
+    return jnp.where(crosses, log_ratio / power, -jnp.inf)
+
+
 class BoxCoxLikelihood(Likelihood):
     """Every kind of observation, for a power above 0 and covariates that are not centred."""
 
@@ -82,11 +114,10 @@ class BoxCoxLikelihood(Likelihood):
         self.occupied = np.bincount(cluster, informative, size) > 0
         log_factorials = np.vectorize(math.lgamma, otypes=[float])(outcome.counts + 1)
         self.constants = -np.bincount(cluster, log_factorials, size)
-        self.members = self.window = None
-        if link.constraint == "truncate":
+        self.members = self.horizon = None
+        if is_truncated(link):
             self.members = spans(rows, cluster, start, stop, informative)
-            last = rows.horizon or np.where(outcome.bracketed, outcome.upper, stop).max()
-            self.window = np.array([0.0, last])
+            self.horizon = np.asarray(rows.horizon or outcome.last_time.max())
         pieces = np.bincount(cluster).max() * (1 + outcome.entry.any() + outcome.bracketed.any())
         self.most_spans = min(int(pieces), _MOST_KINKS)
 
@@ -173,7 +204,7 @@ class BoxCoxLikelihood(Likelihood):
         for part in (terms.exact, terms.counted, terms.bracketed):
             if part is not None:
                 highest = jnp.max(jnp.where(part.length > 0, part.base, 0.0), axis=0)
-                zero = self._zero_at(highest, part.shift)
+                zero = _zero_at(highest, part.shift, self.link.power)
                 floor = jnp.maximum(floor, self._slot_max(zero, part.slot))
         return self._nodes(params, terms, floor, rule)
 
@@ -183,7 +214,7 @@ class BoxCoxLikelihood(Likelihood):
         if self.frailty.is_constant:
             log_w = jnp.zeros((len(floor), 1))
             return log_w, jnp.where(floor[:, None] > 0, -jnp.inf, self._given_frailty(terms, log_w))
-        sharp = clipped and self.link.power > _SMOOTH_POWER
+        sharp = clipped and self.link.power > _SMOOTH_POWER and bool(terms.survived)
         kinks = self._kinks(params, terms) if sharp else jnp.zeros((len(floor), 0))
         integrand, own = Integrand(terms, floor, kinks), part_params(params, "frailty")
         return weighted_nodes(self._given_frailty, integrand, self.frailty, own, rule)
@@ -196,7 +227,7 @@ class BoxCoxLikelihood(Likelihood):
             base = jnp.where(part.length > 0, part.base, 0.0)
             if smooth:  # The kink is blurred over the span, and is sharp only if h0 is flat.
                 base = jnp.average(base, axis=0, weights=part.length, keepdims=True)
-            zeros.append(self._zero_at(base, part.shift))
+            zeros.append(_zero_at(base, part.shift, self.link.power))
             slots.append(part.slot)
         zero, slot = jnp.concatenate(zeros, axis=1), jnp.concatenate(slots)
         kinks = []
@@ -207,27 +238,11 @@ class BoxCoxLikelihood(Likelihood):
 
     def _truncation(self, params: Params) -> Float[Array, " slot"]:
         """The least log W at which no member's hazard is negative at any time in the study."""
-        assert self.members is not None and self.window is not None
-        own = part_params(params, "baseline")
-        first, last = jnp.asarray(self.window)
-        if self.baseline.breaks(own) is None:
-            times = first + (last - first) * _TRUNCATION_GRID[:, None]
-            log_level = self.baseline.log_hazard(own, times)
-        else:
-            length, log_level = segments(self.baseline, own, first[None], last[None], 1)
-            log_level = jnp.where(length > 0, log_level, jnp.inf)
-        least = jnp.min(log_level, axis=0)
-        least = least[0] if len(least) == 1 else least[self.members.stratum]
-        power = self.link.power
-        base = jnp.maximum(jnp.exp(power * least), jnp.finfo(least.dtype).tiny)
-        zero = self._zero_at(base, power * self.members.linear_predictor(params))
-        return self._slot_max(zero, jnp.asarray(self.members.slot))
-
-    def _zero_at(self, base: Array, shift: Array) -> Array:
-        """The log W at which base W^power + shift is 0; minus infinity if there is none."""
-        crosses = (shift < 0) & (base > 0)
-        log_ratio = jnp.log(jnp.where(crosses, -shift, 1)) - jnp.log(jnp.where(crosses, base, 1))
-        return jnp.where(crosses, log_ratio / self.link.power, -jnp.inf)
+        members, horizon = self.members, self.horizon
+        assert members is not None and horizon is not None
+        eta = members.linear_predictor(params)
+        floor = truncation_floor(self.baseline, self.link, params, horizon, members.stratum, eta)
+        return self._slot_max(floor, jnp.asarray(members.slot))
 
     def _slot_max(self, values: Array, slot: Array) -> Float[Array, " slot"]:
         return jax.ops.segment_max(values, slot, len(self.slots))

@@ -132,7 +132,7 @@ def band(ax: Axes, table: pd.DataFrame, colour: str) -> Any:
 
 def observed_style(outcome: Outcome, times: pd.Series) -> str:
     """A staircase, unless events fall between the times, where it would lag behind them."""
-    events = np.where(outcome.bracketed, outcome.upper, outcome.stop)[outcome.total_events > 0]
+    events = outcome.last_time[outcome.total_events > 0]
     return "steps-post" if outcome.kind != "counts" and np.isin(events, times).all() else "default"
 
 

@@ -151,7 +151,7 @@ def _draw_cox_snell(ax: Axes, table: pd.DataFrame, outcome: Outcome) -> None:
         stop, upper = stop * _TURNBULL_STEP, upper * _TURNBULL_STEP
     zeros = np.zeros(len(table))
     sample = Outcome("interval", zeros, stop, events, 0 * events, upper, zeros)
-    x = np.unique(np.append(0.0, empirical.last_times(sample)[sample.total_events > 0]))
+    x = np.unique(np.append(0.0, sample.last_time[sample.total_events > 0]))
     survival = empirical.survival(sample, x)
     # Survival that ends at 0 has no logarithm.
     x, survival = x[survival > 0.5 / len(table)], survival[survival > 0.5 / len(table)]

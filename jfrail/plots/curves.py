@@ -19,7 +19,6 @@ from jfrail.plots.canvas import COLOURS, INK, literal
 from jfrail.plots.estimates import largest_strata, of_stratum
 from jfrail.posterior.change_points import places_table
 from jfrail.posterior.checks.curves import fitted_curves
-from jfrail.posterior.checks.empirical import last_times
 from jfrail.posterior.checks.histories import groups
 from jfrail.posterior.prediction.curves import Asked, predict
 from jfrail.posterior.prediction.quantities import KINDS, Subjects
@@ -120,7 +119,7 @@ def _check_few(count: int, what: str) -> None:
 
 def _span(setup: Setup) -> tuple[float, float]:
     outcome = setup.design.outcome
-    return float(outcome.start.min()), float(last_times(outcome).max())
+    return float(outcome.start.min()), float(outcome.last_time.max())
 
 
 def _asked(

@@ -19,7 +19,6 @@ from jfrail.parts import Params
 from jfrail.plots import canvas
 from jfrail.plots.base import HoldsFit, affordable, check_applies, checked_fit, places_of, spread
 from jfrail.plots.canvas import COLOURS, FAINT, MAIN, literal
-from jfrail.posterior.checks.empirical import last_times
 from jfrail.posterior.prediction.heterogeneity import frailties
 
 if TYPE_CHECKING:
@@ -52,7 +51,7 @@ class FrailtyPlots(HoldsFit):
         table = table[table["cluster"].isin(design.clusters[chosen])]
         ax.axhline(1, color=FAINT, linewidth=1)
         if len(knots):
-            end = max(last_times(design.outcome).max(), 1.05 * knots[-1])
+            end = max(design.outcome.last_time.max(), 1.05 * knots[-1])
             label, left_out = "Time", _draw_paths(ax, table, np.array([0, *knots, end]))
         else:
             label = f"{canvas.cluster_label(design)}, in order of frailty"

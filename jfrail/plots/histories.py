@@ -10,13 +10,12 @@ import pandas as pd
 
 from jfrail.assembly.posterior import Posterior
 from jfrail.design import Design
+from jfrail.design.subjects import subjects_of
 from jfrail.errors import ModelError
 from jfrail.plots import canvas
 from jfrail.plots.base import HoldsFit, affordable, check_applies, cost, places_of, spread
 from jfrail.plots.canvas import ACCENT, FAINT, INK, MAIN, literal
 from jfrail.posterior.checks.counts import fitted_counts
-from jfrail.posterior.checks.empirical import last_times
-from jfrail.posterior.checks.histories import history_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,7 +100,7 @@ def _chosen(design: Design, clusters: Any, default: int, most: int) -> tuple[np.
         return chosen, ""
     cluster, count = design.covariates.cluster, len(design.clusters)
     events, end = np.bincount(cluster, design.outcome.total_events, count), np.zeros(count)
-    np.maximum.at(end, cluster, last_times(design.outcome))
+    np.maximum.at(end, cluster, design.outcome.last_time)
     note = f"{default} of {count:,} clusters, evenly from the fewest events to the most."
     return spread(np.lexsort((-end, events)), default), note * (count > default)
 
@@ -109,40 +108,19 @@ def _chosen(design: Design, clusters: Any, default: int, most: int) -> tuple[np.
 def _lanes(design: Design, rows: np.ndarray) -> np.ndarray:
     """Each row's offset from its cluster's line: subjects at risk together get a lane each."""
     outcome, cluster = design.outcome, design.covariates.cluster[rows]
-    table = pd.DataFrame({"start": outcome.start[rows], "stop": last_times(outcome)[rows]})
-    one_row_each, offsets = history_of(design) == "single", np.zeros(len(rows))
+    table = pd.DataFrame({"start": outcome.start[rows], "stop": outcome.last_time[rows]})
+    subject, offsets = subjects_of(design).codes[rows], np.zeros(len(rows))
     for _, own in table.sort_values(["start", "stop"]).groupby(pd.Series(cluster)):
-        start, stop = own["start"].to_numpy(), own["stop"].to_numpy()
-        if design.subject is not None:
-            lane = pd.factorize(design.subject[rows[own.index]])[0]
-        elif one_row_each:
-            lane = np.arange(len(own))
-        elif np.all(start[1:] >= stop[:-1] * (1 - 1e-12)):
-            continue
-        else:
-            lane = _chained(start, stop)
+        lane = pd.factorize(subject[own.index])[0]
         count = lane.max() + 1
         offsets[own.index] = 0.75 * ((lane + 0.5) / count - 0.5)
     return offsets
 
 
-def _chained(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    """A row takes over the lane of one that stops where it starts, if there is one."""
-    lanes, waiting, used = np.empty(len(start), int), dict[float, list[int]](), 0
-    for row, (begins, ends) in enumerate(zip(start, stop, strict=True)):
-        lanes[row] = waiting[begins].pop() if waiting.get(begins) else used
-        used = max(used, lanes[row] + 1)
-        waiting.setdefault(ends, []).append(lanes[row])
-    return lanes
-
-
 def _only(posterior: Posterior, chosen: np.ndarray) -> Posterior:
     """The same draws with few other clusters: given a draw, clusters are independent."""
     design = posterior.setup.design
-    outcome, cluster = design.outcome, design.covariates.cluster
-    # A truncated Box-Cox prior depends on the span of the study, so that must not shrink.
-    spanning = [outcome.start.argmin(), outcome.entry.argmax(), last_times(outcome).argmax()]
-    kept = np.union1d(chosen, cluster[spanning])
+    cluster, kept = design.covariates.cluster, np.unique(chosen)
     part = design.take(np.isin(cluster, kept))
     covariates = replace(part.covariates, cluster=np.searchsorted(kept, part.covariates.cluster))
     part = replace(part, covariates=covariates, clusters=design.clusters[kept])

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jfrail.assembly.setup import Setup
 from jfrail.likelihood.base import baseline_params, part_params
+from jfrail.likelihood.box_cox import is_truncated, truncation_floor
 from jfrail.parts import Params, Part
 
 Rows = Float[Array, " row"]
@@ -18,7 +19,6 @@ _BY_ROW = ("x", "offset", "stratum", "cluster", "start", "entry")
 # a far time would step over a hazard that is clipped to 0 early on.
 _MARCH = np.concatenate([[-600.0], np.arange(-6.0, 41.0)])
 _NODES, _NODE_GAP = np.linspace(-7, 7, 256, retstep=True)
-_WINDOW_SHARES = np.concatenate([[1e-12], np.linspace(0, 1, 257)[1:]])
 
 
 class Hazards(Part):
@@ -33,8 +33,7 @@ class Hazards(Part):
         self.entry = outcome.entry if outcome.entry.any() else None
         self.cluster_count = len(setup.design.clusters)
         self.typical_time = np.asarray(setup.scales.time)
-        first = outcome.start.min() if self.entry is None else 0.0
-        self.window = np.array([first, setup.scales.horizon])
+        self.horizon = np.asarray(setup.scales.horizon)
 
     def take(self, rows: np.ndarray) -> "Hazards":
         columns = {name: getattr(self, name) for name in _BY_ROW}
@@ -43,7 +42,7 @@ class Hazards(Part):
     def log_frailties(self, params: Params, key: Array) -> Paths:
         """log W for new clusters, given that their members survived to entry."""
         own, count = part_params(params, "frailty"), self.cluster_count
-        truncated = self.link.power > 0 and self.link.constraint == "truncate"
+        truncated = is_truncated(self.link)
         if self.frailty.is_constant or (self.entry is None and not truncated):
             return jnp.log(self.frailty.sample_path(key, own, (count,)))
         if self.link.power > 0:
@@ -122,24 +121,22 @@ class Hazards(Part):
         Each cluster picks, by weight, one node of a grid of its own that is shifted at random.
         That is as exact as the trapezoid rule, however rare survival to entry may be.
         """
-        frailty, own = part_params(params, "frailty"), baseline_params(params, self.stratum)
+        frailty = part_params(params, "frailty")
         centre, width = self.frailty.log_w_scale(frailty)
         count, (shift_key, pick_key) = self.cluster_count, jax.random.split(key)
         shift = _NODE_GAP * jax.random.uniform(shift_key, (count,))
-        times = self.window[0] + (self.window[1] - self.window[0]) * jnp.asarray(_WINDOW_SHARES)
-        lowest = times[jnp.argmin(self.baseline.log_hazard(own, times[:, None]), axis=0)]
+        floor = jnp.full(count, -jnp.inf)
+        if truncated:
+            parts, eta = (self.baseline, self.link), self._eta(params)
+            by_row = truncation_floor(*parts, params, self.horizon, self.stratum, eta)
+            floor = floor.at[self.cluster].max(by_row)
 
         def visit(best: tuple[Array, Array], node: tuple[Array, Array]) -> tuple[tuple, None]:
             z = node[0] + shift
             log_w = centre + width * jnp.sinh(z)
             score = self.frailty.log_density(frailty, log_w) + jnp.log(jnp.cosh(z))
             score -= self._before_entry(params, log_w[:, None])
-            if truncated:
-                eta, by_row = self._eta(params), log_w[self.cluster]
-                least = self.link.log_hazard(self.baseline, own, lowest, eta, by_row)
-                clipped = jnp.isneginf(least) & (eta < 0)
-                barred = jnp.zeros(count, bool).at[self.cluster].max(clipped)
-                score = jnp.where(barred, -jnp.inf, score)
+            score = jnp.where(log_w < floor, -jnp.inf, score)
             score += jax.random.gumbel(node[1], (count,))
             better = score > best[0]
             return (jnp.where(better, score, best[0]), jnp.where(better, log_w, best[1])), None

@@ -32,7 +32,7 @@ class SimulationMethods:
         each. `censoring_rate` adds exponential dropout, so that on average this share of
         subjects has no event. With neither, follow-up ends at the largest time in the data.
 
-        Start-stop rows are taken as `recurrent` if some subject has a row after an event. Then
+        Start-stop rows are taken as `recurrent` if subjects have rows after their events. Then
         the times at risk are kept and split at the new events; otherwise a subject's last row
         runs on until its one event or its censoring. `subject` names the column of subjects,
         where neither `entry()` nor `cluster()` does. More than `max_events` is an error.

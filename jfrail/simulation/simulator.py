@@ -12,6 +12,7 @@ from jfrail import limits
 from jfrail.assembly.setup import Setup
 from jfrail.compiling import program
 from jfrail.design import Design, Outcome
+from jfrail.design.subjects import subjects_of
 from jfrail.errors import ModelError
 from jfrail.sampling.options import whole_number
 from jfrail.simulation.censoring import (
@@ -207,7 +208,9 @@ def simulator_of(
 ) -> Simulator:
     """Check the options of `Model.simulate`. `aimed` then applies `censoring_rate`."""
     design, outcome = setup.design, setup.design.outcome
-    windows = windows_of(design, recurrent, subject)
+    subjects = subjects_of(design, subject, recurrent)
+    subjects.warn_if_doubtful("Name the column of subjects with subject=.")
+    windows = windows_of(design, subjects)
     resplit = windows.recurrent and outcome.kind == "start_stop"
     if resplit and design.cluster_name is None and not setup.frailty.is_constant:
         raise ModelError(
@@ -220,7 +223,7 @@ def simulator_of(
     if censoring is None and isinstance(inspections, np.ndarray):
         censoring = inspections[-1]
     elif censoring is None and checked_share(censoring_rate) is None:
-        censoring = float(np.where(outcome.bracketed, outcome.upper, outcome.stop).max())
+        censoring = float(outcome.last_time.max())
     max_events = whole_number("max_events", max_events, 1)
     limits.check(limits.ROWS, max_events, "A table of max_events events")
     return Simulator(setup, windows, read_censoring(censoring), inspections, max_events)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jfrail import __version__
 from jfrail.assembly.posterior import Posterior
-from jfrail.errors import require
+from jfrail.errors import require, warn
 
 STATISTICS = {
     "divergent": "diverging",
@@ -19,6 +19,7 @@ STATISTICS = {
 LIBRARY = {"inference_library": "jfrail", "inference_library_version": __version__}
 
 _DRAWS = ("chain", "draw")
+_MOST_UNASKED_BYTES = 10**9
 
 
 class Group(NamedTuple):
@@ -75,11 +76,19 @@ def _log_likelihood(posterior: Posterior) -> Group:
     return _group({"outcome": variable}, cluster=_plain(clusters.labels))
 
 
-def to_arviz(posterior: Posterior, log_likelihood: bool) -> Any:
+def to_arviz(posterior: Posterior, log_likelihood: bool | None) -> Any:
     arviz = require("arviz", "arviz")
     import xarray
 
     groups = groups_of(posterior)
+    if log_likelihood is None:
+        size = 8 * len(posterior.pooled["coef"]) * len(posterior.setup.design.clusters)
+        log_likelihood = size <= _MOST_UNASKED_BYTES
+        if not log_likelihood:
+            warn(
+                f"The log likelihood would take {size / 1e9:.2g} GB, and is left out. Pass "
+                "log_likelihood=True to have it, or use fit.loo(), which needs far less."
+            )
     if log_likelihood:
         groups["log_likelihood"] = _log_likelihood(posterior)
     datasets = {

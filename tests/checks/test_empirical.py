@@ -51,3 +51,8 @@ def test_mean_counts_divide_by_those_still_followed():
     assert_allclose(empirical.mean_count(events, np.array([1, 2, 4])), [1 / 3, 2 / 3, 7 / 6])
     counts = outcome("Counts(a, b, n) ~ cluster(id)", n=[2, 3, 0, 4, 1], **rows)
     assert_allclose(empirical.mean_count(counts, np.array([1, 2, 4])), [4 / 3, 7 / 3, 23 / 6])
+
+
+def test_two_events_of_one_subject_at_one_time_both_count():
+    own = outcome("Surv(a, b, event) ~ 1", a=[0, 1, 1], b=[1, 1, 2], event=[1, 1, 1])
+    assert_allclose(empirical.mean_count(own, np.array([0.5, 1, 2])), [0, 2, 3])

@@ -66,3 +66,11 @@ def test_change_points_have_no_plug_in_criteria_and_no_evidence():
     assert fit.criteria().index.tolist() == ["lpml", "elpd_loo", "waic"]
     with pytest.raises(jf.ModelError, match="change_point_counts"):
         fit.log_evidence()
+
+
+def test_scores_of_a_truncated_likelihood_come_with_a_warning():
+    fit = fit_at(jf.Model(RIGHT, DATA, link=jf.BoxCox(0.5, "truncate")), [WEIBULL], repeat=4)
+    with pytest.warns(jf.JfrailWarning, match="not normalised"):
+        fit.loo()
+    with pytest.warns(jf.JfrailWarning, match="In 'a'.*not normalised"):
+        jf.compare({"a": fit})

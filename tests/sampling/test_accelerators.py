@@ -57,7 +57,8 @@ model = jf.Model({KIDNEY!r}, "kidney")
 sharded = model.sample(chains=64, draws=100, chain_method="devices").summary()
 for key, future in sys.modules['jfrail.compiling.program']._kept.items():
     if key[0].__name__ == "advance_all":
-        print("shard of positions", future.result().compiled.output_shardings[0].shard_shape((64, 5)))
+        sharding = future.result().compiled.output_shardings[0]
+        print("shard of positions", sharding.shard_shape((64, 5)))
 plain = model.sample().summary()
 assert (abs(sharded["mean"] - plain["mean"]) < 4 * np.hypot(sharded["mcse"], plain["mcse"])).all()
 assert sharded["r_hat"].max() < 1.01

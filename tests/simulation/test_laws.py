@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 import jfrail as jf
 from jfrail.assembly.evaluate import to_working
+from jfrail.compiling import program
 from jfrail.simulation.hazards import Hazards, event_times
 
 N = 10_000
@@ -202,3 +203,20 @@ def test_dynamic_frailty():
     )
     assert_mean(early * late, 1.8 * weibull(1) * later)
     assert_mean(late * (late - 1), (1.8 * later) ** 2)
+
+
+@pytest.mark.parametrize("knots", [[0.5, 2.0], [2.0, 2.001]])
+def test_truncation_sees_a_low_piece_however_early_or_short(knots):
+    levels = [0.5, 2.0, 2.0] if knots[0] < 1 else [2.0, 0.5, 2.0]
+    params = {"coef": [-0.4], "baseline.hazard": levels, "frailty.variance": 0.8}
+    data = pd.DataFrame({"start": 1.0, "stop": 4.0, "event": 1, "x": np.tile([1, 0], 500)})
+    parts = {"baseline": jf.baseline.Piecewise(knots), "link": jf.BoxCox(1, "truncate")}
+    setup = jf.Model("Surv(start, stop, event) ~ x", data, **parts)._setup
+    w = np.exp(log_frailties(Hazards(setup), to_working(setup, params))[:, 0])
+    # 0.5 W - 0.4 must not be negative. Of 500 draws, none is below 0.85 with chance 1e-10.
+    assert 0.8 <= w[data.x == 1].min() < 0.85 and w[data.x == 0].min() < 0.8
+
+
+@program
+def log_frailties(hazards, params):
+    return hazards.log_frailties(params, jax.random.key(0))

@@ -220,3 +220,10 @@ def test_arviz_reads_the_file_and_the_fit(tmp_path):
     assert not hasattr(fit.to_arviz(log_likelihood=False), "log_likelihood")
     converted.posterior["coef"].values[:] = 0
     assert fit.draws["coef"].all()
+
+
+def test_a_huge_log_likelihood_must_be_asked_for(plain, monkeypatch):
+    monkeypatch.setattr("jfrail.storage.groups._MOST_UNASKED_BYTES", 100)
+    with pytest.warns(jf.JfrailWarning, match="left out"):
+        assert not hasattr(plain.to_arviz(), "log_likelihood")
+    assert hasattr(plain.to_arviz(log_likelihood=True), "log_likelihood")

@@ -11,7 +11,6 @@ from jfrail.parameters.build import in_force
 from jfrail.parameters.priors import DefaultPrior
 from jfrail.parts import Prior, Walk
 from jfrail.plots.canvas import family_label
-from jfrail.posterior.checks.empirical import last_times
 from jfrail.posterior.checks.histories import history_of
 
 _OUTCOMES = {
@@ -40,7 +39,7 @@ def data_words(setup: Setup) -> str:
     sentences = [
         f"Rows of data: {len(design.table):,}. Events: {int(outcome.total_events.sum()):,}.",
         grouping if design.cluster_name else "Each row is its own cluster.",
-        f"Follow-up runs from time {outcome.start.min():.4g} to {last_times(outcome).max():.4g}, "
+        f"Follow-up runs from time {outcome.start.min():.4g} to {outcome.last_time.max():.4g}, "
         "in the data's own unit.",
         _OUTCOMES[history_of(design)],
     ]

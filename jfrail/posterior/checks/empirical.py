@@ -18,29 +18,27 @@ def _steps(jumps: np.ndarray, values: np.ndarray, first: float, times: np.ndarra
     return np.append(first, values)[np.searchsorted(jumps, times, side="right")]
 
 
-def last_times(outcome: Outcome) -> np.ndarray:
-    return np.where(outcome.bracketed, outcome.upper, outcome.stop)
-
-
 def recorded_times(outcome: Outcome) -> np.ndarray:
-    return np.unique([outcome.start, outcome.stop, last_times(outcome)])
+    return np.unique([outcome.start, outcome.stop, outcome.last_time])
 
 
 def at_risk(outcome: Outcome, times: np.ndarray) -> np.ndarray:
     """How many rows are at risk just before each time; with intervals, how many may be."""
-    return _before(outcome.start, times) - _before(last_times(outcome), times)
+    return _before(outcome.start, times) - _before(outcome.last_time, times)
 
 
 def _event_shares(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
     times, events = np.unique(outcome.stop[outcome.events > 0], return_counts=True)
-    return times, events / np.maximum(at_risk(outcome, times), events)
+    # A subject's second event at one time is a row of no length, so a share can exceed 1.
+    present = at_risk(outcome, times)
+    return times, events / np.where(present > 0, present, events)
 
 
 def survival(outcome: Outcome, times: np.ndarray) -> np.ndarray:
     if outcome.bracketed.any():
         return _steps(*_turnbull(outcome), 1.0, times)
     jumps, shares = _event_shares(outcome)
-    return _steps(jumps, np.cumprod(1 - shares), 1.0, times)
+    return _steps(jumps, np.cumprod(1 - shares.clip(max=1)), 1.0, times)
 
 
 def mean_count(outcome: Outcome, times: np.ndarray) -> np.ndarray:
@@ -66,7 +64,7 @@ def _turnbull(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
     """
     failed, exact = outcome.total_events > 0, outcome.events > 0
     left = np.where(exact, np.nextafter(outcome.stop, 0), outcome.stop)
-    right = last_times(outcome)[failed]
+    right = outcome.last_time[failed]
     ends = np.unique(np.concatenate([right, outcome.start[outcome.start > 0]]))
     support = ends[np.diff(_before(left, ends), prepend=0) > 0]
     reach = np.searchsorted(support, [left[failed], right], side="right")

@@ -9,6 +9,7 @@ import pandas as pd
 from jfrail.assembly.posterior import Posterior
 from jfrail.design import Covariates, Design
 from jfrail.design.columns import find_column, refuse
+from jfrail.design.subjects import subjects_of
 from jfrail.errors import DataError
 from jfrail.limits import FACTOR_LEVELS, check
 from jfrail.posterior.prediction.predictor import Predictor
@@ -18,26 +19,12 @@ History = Literal["single", "split", "recurrent"]
 
 
 def history_of(design: Design) -> History:
-    outcome = design.outcome
-    if outcome.kind != "start_stop":
-        return "recurrent" if outcome.kind == "counts" else "single"
-    unit = design.covariates.cluster if design.subject is None else design.subject
-    in_time = np.lexsort((outcome.stop, outcome.start))
-    if not design.cluster_name and design.subject is None:
-        # With no ids, rows that follow on from one another throughout are one process.
-        one_process = np.allclose(outcome.start[in_time][1:], outcome.stop[in_time][:-1], 1e-12, 0)
-        unit = np.zeros_like(unit) if one_process else unit
-    order = np.lexsort((outcome.stop, outcome.start, unit))
-    unit, start, stop = unit[order], outcome.start[order], outcome.stop[order]
-    continued = np.append(unit[1:] == unit[:-1], False)
-    if design.subject is None and np.any(continued[:-1] & (start[1:] < stop[:-1] * (1 - 1e-12))):
-        # Clusters hold several subjects, so only a row that starts at this one's stop can be its.
-        starts = pd.MultiIndex.from_arrays([unit, start])
-        continued = pd.MultiIndex.from_arrays([unit, stop]).isin(starts) & (stop > start)
-    after_events = continued[outcome.events[order] > 0]
-    if 2 * after_events.sum() > len(after_events):
+    subjects = subjects_of(design)
+    if subjects.recurrent:
         return "recurrent"
-    return "split" if continued.any() else "single"
+    # With no ids every row has a frailty of its own, and so stands alone.
+    has_ids = design.cluster_name is not None or design.subject is not None
+    return "split" if has_ids and subjects.codes.max() + 1 < len(subjects.codes) else "single"
 
 
 def at_entry(posterior: Posterior, most_draws: int | None = None) -> tuple[Predictor, Covariates]:

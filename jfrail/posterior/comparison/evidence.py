@@ -12,6 +12,7 @@ from jfrail.assembly.setup import Setup
 from jfrail.assembly.target import Density
 from jfrail.compiling import program
 from jfrail.errors import ConvergenceWarning, ModelError, warn
+from jfrail.likelihood.box_cox import is_truncated
 from jfrail.parameters.space import Space
 from jfrail.posterior.comparison.bridge import bridge
 from jfrail.posterior.comparison.criteria import positions
@@ -131,7 +132,7 @@ def _cautions(setup: Setup) -> list[str]:
             "any parameter that the two models do not share: one ten times as wide costs 2.3 in "
             "log evidence. Set those priors with care, or use jf.compare."
         )
-    if setup.link.power > 0 and setup.link.constraint == "truncate":
+    if is_truncated(setup.link):
         cautions.append(
             "With constraint='truncate' the prior is cut off and not renormalised, so the log "
             "evidence is too low by an unknown amount. Use constraint='clip' for a Bayes factor."

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jfrail.assembly.posterior import Posterior, sample
+from jfrail.assembly.setup import Setup
 from jfrail.errors import ConvergenceWarning, ModelError, warn
+from jfrail.likelihood.box_cox import is_truncated
 from jfrail.posterior.comparison.bridge import bridge
 from jfrail.posterior.comparison.psis import k_limit, leave_one_out
 from jfrail.posterior.comparison.units import Clusters, Matrix
@@ -77,6 +79,15 @@ def refitted(posterior: Posterior, units: Clusters, table: pd.DataFrame) -> pd.D
             found.error,
         ]
     return table
+
+
+def normalisation_caution(setup: Setup) -> str | None:
+    if not is_truncated(setup.link):
+        return None
+    return (
+        "With constraint='truncate' the likelihood is not normalised, so where the constraint "
+        "binds this model scores too badly, by an unknown amount. Use constraint='clip' to rank it."
+    )
 
 
 def caution(table: pd.DataFrame, noun: str) -> str | None:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jfrail.design import Design
+from jfrail.design.subjects import subjects_of
 from jfrail.simulation.windows import windows_of
 
 
@@ -33,12 +34,13 @@ def outcomes_of(design: Design, horizon: float = np.inf) -> Outcomes:
         counts = np.where(within, seen.counts, 0.0)
         return Outcomes(counts, counts, rows, np.where(within, seen.stop, seen.start), True)
 
-    recurrent = windows_of(design, None, None).recurrent
+    subjects = subjects_of(design)
+    subjects.warn_if_doubtful()
     # With no events, no row is merged into another.
     eventless = replace(design, outcome=replace(seen, events=0 * seen.events))
-    windows = windows_of(eventless, recurrent, None)
+    windows = windows_of(eventless, subjects)
     subject, end = windows.subject, np.maximum(np.minimum(windows.stop, horizon), seen.start)
-    if recurrent:
+    if subjects.recurrent:
         counts = np.bincount(subject, seen.events * (seen.stop <= horizon))
         return Outcomes(counts, counts, subject, end, True)
     low, high = np.zeros(len(windows.origin)), np.full(len(windows.origin), horizon)

@@ -13,6 +13,7 @@ from jfrail.posterior.prediction.intervals import COLUMNS, on_grid, tabulate
 from jfrail.posterior.prediction.predictor import Draws, Predictor, distinct, take
 from jfrail.posterior.prediction.quantities import KINDS, NEAR_ZERO, Pooled, Subjects
 from jfrail.sampling.options import one_of
+from jfrail.tables import as_table
 
 _SCALES: dict[str, np.ufunc] = {"ratio": np.divide, "difference": np.subtract}
 
@@ -45,12 +46,14 @@ class Asked:
     def read(self, newdata: Any) -> tuple[Subjects, pd.DataFrame]:
         """The subjects, and for each answer its label, its frailty and its end of follow-up."""
         setup = self.predictor.setup
+        newdata = None if newdata is None else as_table(newdata)
         rows = request.new_rows(setup, newdata, self.source)
         last = request.follow_up(setup, rows.covariates)
         if self.average:
-            frailty = " and ".join(np.unique(rows.frailty))
+            kept = request.population(setup.design, newdata)
+            frailty, last = " and ".join(np.unique(rows.frailty[kept])), last[kept]
             labels = pd.DataFrame({"row": ["average"], "frailty": frailty, "last": last.min()})
-            return Pooled(self.predictor, rows.covariates, self.given), labels
+            return Pooled(self.predictor, take(rows.covariates, kept), self.given), labels
         labels = pd.DataFrame({"row": rows.labels, "frailty": rows.frailty, "last": last})
         return Subjects(self.predictor, rows.covariates, self.given), labels
 

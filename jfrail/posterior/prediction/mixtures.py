@@ -17,7 +17,8 @@ from jaxtyping import Float
 from jfrail.baseline.base import Baseline
 from jfrail.baseline.segments import segments
 from jfrail.frailty.base import Frailty
-from jfrail.likelihood.base import baseline_params, part_params
+from jfrail.likelihood.base import baseline_params
+from jfrail.likelihood.box_cox import truncation_floor
 from jfrail.likelihood.quadrature import Nodes
 from jfrail.link import KNOWN_FRAILTY_NODES, Link, clipped_root
 from jfrail.parts import Params
@@ -28,15 +29,14 @@ _ENDLESS = 1e250
 _TIME_NODES = 32
 # In log W, around where the cumulative hazard is 1: survival falls from 1 to 0 across these.
 _FALL = np.array([-6.0, -2.5, -0.5, 1.0, 3.0])
-_WINDOW_SHARES = np.linspace(0, 1, 257).clip(1e-12)
 
 
 class Parts(NamedTuple):
     frailty: Frailty
     baseline: Baseline
     link: Link
-    window: np.ndarray | None
-    """Under a truncated Box-Cox prior, the span of time in which no hazard may be negative."""
+    horizon: np.ndarray | None
+    """Under a truncated Box-Cox prior, the time up to which no hazard may be negative."""
 
 
 class Stretch(NamedTuple):
@@ -54,7 +54,7 @@ class Mixture:
     """`members` share one frailty. The hazard is the first member's, at its stop."""
 
     def __init__(self, parts: Parts, params: Params) -> None:
-        self.frailty, self.baseline, self.link, self.window = parts
+        self.frailty, self.baseline, self.link, self.horizon = parts
         self.params = params
 
     def log_survival(self, members: Sequence[Stretch]) -> Array:
@@ -162,16 +162,12 @@ class ByNodes(Mixture):
         return jnp.where(shift < 0, jnp.log(-shift) / self.link.power - log_level, -jnp.inf)
 
     def _floor(self, of: Stretch) -> Array:
-        if self.window is None:
+        if self.horizon is None:
             return jnp.full_like(of.stop, -jnp.inf)
-        own, (first, last) = part_params(self.params, "baseline"), self.window
-        times = (first + (last - first) * _WINDOW_SHARES)[:, None]
-        if self.baseline.breaks(own) is None:
-            log_level = self.baseline.log_hazard(own, times)
-        else:
-            length, log_level = segments(self.baseline, own, times[0], times[-1], 1)
-            log_level = jnp.where(length > 0, log_level, jnp.inf)
-        return self._clipped_below(of, jnp.min(log_level, axis=0)[of.stratum])
+        eta = self.eta(of)
+        return truncation_floor(
+            self.baseline, self.link, self.params, self.horizon, of.stratum, eta
+        )
 
     def _cumulative(self, of: Stretch, log_w: Nodes) -> Nodes:
         power = self.link.power

@@ -12,7 +12,7 @@ from jfrail.assembly.posterior import Posterior
 from jfrail.assembly.setup import Setup
 from jfrail.design import Covariates, Outcome
 from jfrail.likelihood import Likelihood, build_likelihood
-from jfrail.likelihood.box_cox import BoxCoxLikelihood
+from jfrail.likelihood.box_cox import is_truncated
 from jfrail.posterior.prediction.laws import Drawn, Fixed, KnownCluster, Law, Population
 from jfrail.posterior.prediction.mixtures import Parts, Stretch
 from jfrail.posterior.prediction.questions import Question, answer
@@ -59,9 +59,8 @@ class Predictor:
     ) -> None:
         self.setup = setup = posterior.setup
         self.source = 1.0 if setup.frailty.is_constant and isinstance(source, str) else source
-        likelihood = setup.likelihood
-        window = likelihood.window if isinstance(likelihood, BoxCoxLikelihood) else None
-        self.parts = Parts(setup.frailty, setup.baseline, setup.link, window)
+        horizon = np.asarray(setup.scales.horizon) if is_truncated(setup.link) else None
+        self.parts = Parts(setup.frailty, setup.baseline, setup.link, horizon)
         self.seed = posterior.options.seed
         pooled = posterior.pooled
         total = len(pooled["coef"])
@@ -140,19 +139,14 @@ def _blocks(setup: Setup, outcome: Outcome) -> Callable[[int], Likelihood]:
     """
     design = replace(setup.design, outcome=outcome)
     cluster = design.covariates.cluster
-    # A truncated Box-Cox prior depends on the span of the study, which these rows carry.
-    end = np.where(outcome.bracketed, outcome.upper, outcome.stop)
-    spanning = np.array([outcome.start.argmin(), outcome.entry.argmax(), end.argmax()])
 
     def block(number: int) -> Likelihood:
         first = number * _BLOCK_CLUSTERS
         count = min(_BLOCK_CLUSTERS, len(design.clusters) - first)
         own = np.flatnonzero(cluster // _BLOCK_CLUSTERS == number)
-        spare = np.setdiff1d(spanning, own)
-        rows = replace(setup, design=design.take(np.concatenate([own, spare]))).rows
-        codes = np.concatenate([cluster[own] - first, count + np.arange(len(spare))])
-        covariates = replace(rows.covariates, cluster=codes)
-        rows = rows._replace(covariates=covariates, cluster_count=count + len(spare))
+        rows = replace(setup, design=design.take(own)).rows
+        covariates = replace(rows.covariates, cluster=cluster[own] - first)
+        rows = rows._replace(covariates=covariates, cluster_count=count)
         return build_likelihood(rows, setup.frailty, setup.baseline, setup.link)
 
     return block

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jfrail.assembly.setup import Setup
-from jfrail.design import Covariates
-from jfrail.design.columns import name_rows
+from jfrail.design import Covariates, Design
+from jfrail.design.columns import find_column, name_rows
+from jfrail.design.subjects import subjects_of
 from jfrail.errors import ModelError, choices, warn
 from jfrail.posterior.prediction.predictor import Source
 from jfrail.tables import as_table
@@ -82,6 +83,26 @@ def checked_probabilities(probabilities: Any) -> np.ndarray:
     return values
 
 
+def population(design: Design, newdata: Any) -> np.ndarray:
+    """The rows to average over. Of the fitted ones, whatever their covariates, one a subject."""
+    table = design.table if newdata is None else as_table(newdata)
+    names = [name for node in design.parsed.response for name in node.columns]
+    fitted = design.table[[*{find_column(design.table, name).name for name in names}]]
+    if not fitted.columns.isin(table.columns).all():
+        return np.arange(len(table))
+    subjects = subjects_of(design)
+    first = subjects.first_rows(design.outcome)
+    if table[fitted.columns].reset_index(drop=True).equals(fitted.reset_index(drop=True)):
+        subjects.warn_if_doubtful()
+        return first
+    if len(first) < min(len(table), len(fitted)):
+        warn(
+            "These rows are not the fitted ones, so each counts once in the average, and a "
+            "subject with several rows counts several times. Pass one row for each subject."
+        )
+    return np.arange(len(table))
+
+
 def new_rows(setup: Setup, newdata: Any, source: Source) -> NewRows:
     design, by_cluster = setup.design, source == "cluster"
     if newdata is None:
@@ -111,5 +132,5 @@ def follow_up(setup: Setup, covariates: Covariates) -> np.ndarray:
     """For each row, the last time that was observed in its stratum."""
     outcome, stratum = setup.design.outcome, setup.design.covariates.stratum
     last = np.zeros(max(stratum.max(), covariates.stratum.max()) + 1)
-    np.maximum.at(last, stratum, np.where(outcome.bracketed, outcome.upper, outcome.stop))
+    np.maximum.at(last, stratum, outcome.last_time)
     return last[covariates.stratum]
