@@ -30,7 +30,7 @@ class Diagnostics(Mapping[str, Any]):
     """Iterations of each chain before its kept draws."""
     divergences: int
     gradient_evaluations: int
-    """Of all chains, the search for the mode and warm-up included."""
+    """Of all chains, the search for the mode and warm-up included. An orbit counts as one."""
     compile_seconds: float
     sample_seconds: float
     """The search for the mode, warm-up and sampling."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jfrail.sampling import orbit
 from jfrail.sampling.target import Hidden, Target, Whitening
 
 MOST_LEAPFROGS = 128
@@ -36,6 +37,8 @@ class Tuning(NamedTuple):
     path_length: Any
     target_accept: Any
     adapting: Any
+    orbiting: Any = None
+    """Whether HMC follows the orbits of the Gaussian at the mode. None compiles them out."""
 
 
 def step_size_state(step_size: Any) -> tuple[np.ndarray, ...]:
@@ -56,7 +59,9 @@ def _gradient_step(
 
     logdensity = jax.jit(lambda position: target.logdensity(position, chain.hidden))
     position, value, gradient = chain.position, chain.logdensity, chain.gradient
-    stale = ~jnp.isfinite(value + jnp.sum(gradient))
+    may_orbit = kernel == "hmc" and tuning.orbiting is not None
+    orbits = tuning.orbiting & orbit.is_due(iteration) if may_orbit else np.False_
+    stale = ~jnp.isfinite(value + jnp.sum(gradient)) & ~orbits
     # A chain that starts where the density is zero backs off toward the mode.
     position = jnp.where(stale & tuning.adapting, (position + tuning.mode) / 2, position)
     value, gradient = jax.lax.cond(
@@ -72,6 +77,9 @@ def _gradient_step(
         length = tuning.path_length * (1 + JITTER * (2 * _jitter(iteration) - 1))
         effort = jnp.clip(jnp.round(length / step_size), 1, MOST_LEAPFROGS).astype(int)
         step = hmc.build_kernel()
+        if may_orbit:
+            effort, centre = jnp.where(orbits, 1, effort), inverse @ (tuning.mode - position)
+            step = hmc.build_kernel(orbit.orbit_or_leapfrog(centre, orbits))
     else:
         effort, step = _MOST_DOUBLINGS, nuts.build_kernel()  # type: ignore[assignment]
     state, info = step(

@@ -49,12 +49,21 @@ def ladder(options: Options, has_moves: bool) -> list[Rung]:
     return rungs
 
 
-def is_near_gaussian(trace: Trace, mode: np.ndarray, inverse: np.ndarray) -> bool:
-    """Whether the log density strayed little from the quadratic at the mode."""
+def straying(trace: Trace, mode: np.ndarray, inverse: np.ndarray) -> float:
+    """The deviation of the log density about the quadratic at the mode."""
     late = slice(trace["logdensity"].shape[1] // 4, None)
     whitened = (trace["coordinates"][:, late] - mode) @ inverse.T
     excess = trace["logdensity"][:, late] + np.sum(whitened**2, axis=-1) / 2
-    return bool(np.std(excess) < 0.2 * np.sqrt(len(mode)))
+    return float(np.std(excess))
+
+
+def is_near_gaussian(strayed: float, size: int) -> bool:
+    return strayed < 0.2 * size**0.5
+
+
+def suits_orbits(strayed: float) -> bool:
+    """About nine in ten of them are then accepted."""
+    return strayed < 0.2
 
 
 def needs_long_paths(step_size: float) -> bool:

@@ -67,7 +67,8 @@ def first_chains(modes: Modes, options: Options, rng: np.random.Generator) -> tu
         rng.integers(2**32, size=(options.chains, 2), dtype=np.uint32),
     )
     whitening = whitening_of(slopes @ covariance @ slopes.T)
-    return chains, Tuning(centres[0], whitening, plan.PATH_LENGTH, 0.8, True)
+    orbiting = None if modes.hidden else False
+    return chains, Tuning(centres[0], whitening, plan.PATH_LENGTH, 0.8, True, orbiting)
 
 
 def stand_in_chains(shapes: Shapes, options: Options) -> tuple[Chain, Tuning]:
@@ -130,14 +131,17 @@ def _climb_ladder(
         else:
             chains, trace = runner.run("warming up", rung.kernel, tuning, chains, rung.settling)
         chains, step_size = pooled_step(chains)
+        fixed = tuning._replace(adapting=False)
         if rung.trusts_mode:
-            if not plan.is_near_gaussian(trace, tuning.mode, tuning.whitening.inverse):
+            strayed = plan.straying(trace, tuning.mode, tuning.whitening.inverse)
+            if not plan.is_near_gaussian(strayed, len(tuning.mode)):
                 tuning = tuning._replace(whitening=relearnt(tuning.whitening, trace))
                 continue
+            if runner.options.sampler == "auto" and plan.suits_orbits(strayed):
+                fixed = fixed._replace(orbiting=True)
         elif rung.kernel != rungs[-1].kernel and plan.needs_long_paths(step_size):
             continue
         warmup = runner.iterations
-        fixed = tuning._replace(adapting=False)
         chains, trace = runner.run("sampling", rung.kernel, fixed, chains, runner.options.draws)
         if is_last or plan.mixed_well(trace, has_moves):
             break

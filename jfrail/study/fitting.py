@@ -171,7 +171,7 @@ def _briefly(lanes: list[_Lane], min_ess: int, batch: int) -> dict[int, Fitted]:
     for lane, modes, rng in zip(lanes, found, rngs, strict=True):
         if np.isfinite(modes.logdensities[0]):
             lane.chains, tuning = run.first_chains(modes, Options(_CHAINS), rng)
-            lane.tuning = tuning._replace(target_accept=_TARGET_ACCEPT)
+            lane.tuning = tuning._replace(target_accept=_TARGET_ACCEPT, orbiting=None)
     lanes = [lane for lane in lanes if lane.chains is not None]
 
     learning, settling = _WARMUP

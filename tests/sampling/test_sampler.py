@@ -9,7 +9,7 @@ from scipy import special
 from support import KIDNEY, Z
 
 import jfrail as jf
-from jfrail.sampling import mixing, run
+from jfrail.sampling import mixing, plan, run
 from jfrail.sampling.options import Options
 from jfrail.sampling.target import Target
 
@@ -30,12 +30,22 @@ class LogGammas(Target):
         return jnp.zeros(3), {}
 
 
-def sample(shape, **options):
-    return run.sample(LogGammas(shape), run.Shapes(3, 3, {}), Options(**options))
+class NarrowLogGammas(LogGammas):
+    """No direction is so flat that the sampler distrusts the curvature at the mode."""
+
+    MIX = LogGammas.MIX / 30
 
 
-def assert_right_moments(result, shape):
-    x = np.moveaxis(result.draws["position"] @ np.linalg.inv(LogGammas.MIX).T, 2, 0)
+def sample(shape, target=LogGammas, **options):
+    return run.sample(target(shape), run.Shapes(3, 3, {}), Options(**options))
+
+
+def variates(result, target):
+    return np.moveaxis(result.draws["position"] @ np.linalg.inv(target.MIX).T, 2, 0)
+
+
+def assert_right_moments(result, shape, target=LogGammas):
+    x = variates(result, target)
     deviations = x - special.digamma(shape)
     for values in (deviations, deviations**2 - special.polygamma(1, shape)):
         assert np.all(np.abs(values.mean(axis=(1, 2))) < Z * mixing.mean_error(values))
@@ -45,7 +55,25 @@ def test_a_gaussian_posterior_takes_the_short_path():
     result = sample(500.0, draws=4000)
     assert_right_moments(result, 500.0)
     assert (result.report["sampler"], result.report["warmup"]) == ("hmc", 100)
-    assert result.report["gradient_evaluations"] < 2.5 * 16_000
+    assert result.report["gradient_evaluations"] < 1.5 * 16_000
+
+
+def test_a_kernel_that_was_asked_for_follows_no_orbits():
+    result = sample(500.0, draws=4000, sampler="hmc")
+    assert_right_moments(result, 500.0)
+    assert 1.5 * 16_000 < result.report["gradient_evaluations"] < 2.5 * 16_000
+
+
+@pytest.mark.parametrize("chain_method", ["threads", "vmap"])
+def test_orbits_keep_a_heavy_tail_that_they_do_not_suit(monkeypatch, chain_method):
+    for verdict in ("is_near_gaussian", "suits_orbits", "mixed_well"):
+        monkeypatch.setattr(plan, verdict, lambda *evidence: True)
+    result = sample(2.0, NarrowLogGammas, draws=100_000, chain_method=chain_method)
+    assert np.median(result.statistics["gradients"]) == 1
+    assert_right_moments(result, 2.0, NarrowLogGammas)
+    # This is 4.2 of the Gaussian's deviations below the mode.
+    excess = (variates(result, NarrowLogGammas) < np.log(0.1)) - special.gammainc(2.0, 0.1)
+    assert np.all(np.abs(excess.mean(axis=(1, 2))) < Z * mixing.mean_error(excess))
 
 
 def test_a_skewed_posterior_gets_more_warm_up():
