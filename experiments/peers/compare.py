@@ -46,15 +46,15 @@ TOOLS = {
     "stan": ["Rscript", "with_stan.R", "marginal"],
     "jags-latent": ["Rscript", "with_jags.R", "latent"],
 }
+# Like jfrail, NumPyro is spared a release of ml_dtypes that is slow to import.
+PACKAGES = ["pymc", "nutpie", "numpyro", "ml_dtypes!=0.7.0"]
 R_PACKAGES = {"stan": "rstan", "jags-latent": "rjags"}
 
 
 def install() -> None:
     if not (ENVIRONMENT / "ready").exists():
         venv.create(ENVIRONMENT, with_pip=True)
-        subprocess.run(
-            [PYTHON, "-m", "pip", "install", "-q", "pymc", "nutpie", "numpyro"], check=True
-        )
+        subprocess.run([PYTHON, "-m", "pip", "install", "-q", *PACKAGES], check=True)
         (ENVIRONMENT / "ready").touch()
 
 
