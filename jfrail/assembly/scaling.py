@@ -21,7 +21,7 @@ def timeline_of(outcome: Outcome) -> Timeline:
     recorded = np.concatenate([outcome.start, outcome.stop, outcome.upper])
     is_interval = outcome.bracketed | (outcome.kind == "counts")
     lower = outcome.start if outcome.kind == "counts" else outcome.stop
-    upper = np.where(outcome.bracketed, outcome.upper, outcome.stop)
+    upper = outcome.last_time
     ends = np.unique([lower[is_interval], upper[is_interval]])
     return Timeline(
         events=np.sort(np.repeat(event_times(outcome), outcome.total_events)),

@@ -142,7 +142,7 @@ def _first_rows(
         "puts one subject in two clusters",
         f"Give every subject its own id and one cluster; cluster({node.text}) is the smallest.",
     )
-    end = np.where(outcome.bracketed, outcome.upper, outcome.stop)
+    end = outcome.last_time
     data.refuse(
         node,
         # Times that were computed may miss each other by a rounding error.

@@ -74,7 +74,7 @@ def event_sums(
     bins = stratum * len(nodes) + np.searchsorted(nodes, np.minimum(outcome.stop, nodes[-1]))
     exact = np.bincount(bins, outcome.events, strata * len(nodes)).reshape(strata, -1)
     start = np.where(outcome.bracketed, outcome.stop, outcome.start)
-    stop = np.where(outcome.bracketed, outcome.upper, outcome.stop)
+    stop = outcome.last_time
     density = (outcome.counts + outcome.bracketed) / np.where(stop > start, stop - start, 1.0)
     spread, slope = Spells(nodes, strata, stratum, start, stop).accumulate(density)
     return np.cumsum(exact, axis=1) + spread, np.asarray(slope)

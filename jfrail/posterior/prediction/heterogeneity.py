@@ -47,9 +47,9 @@ def _means_and_draws(
         if parts.link.power:
             log_w, log_weight = known.nodes(parts.frailty, params, slot)(w, w)
             return jnp.sum(jnp.exp(log_w + log_weight), axis=1, keepdims=True), w
-        moments = known.moments(parts.frailty, params, slot)
+        log_moment = known.log_moments(parts.frailty, params, slot)
         log_means = jax.lax.map(
-            lambda period: moments(1, jnp.broadcast_to(period, w.shape), jnp.zeros_like(w))[1],
+            lambda period: log_moment(1, jnp.broadcast_to(period, w.shape), jnp.zeros_like(w)),
             jnp.eye(w.shape[1], dtype=int),
         )
         return jnp.exp(log_means.T), w

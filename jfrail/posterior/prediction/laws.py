@@ -23,6 +23,8 @@ from jfrail.posterior.prediction.cluster_draws import draw_frailties
 Moments = Callable[[int, Array, Array], tuple[Array, Array]]
 """From an order k, a mask of one period j and exposures s, the last two shaped (query, period):
 log E[exp(-s·W)], and the log mean of W_j^k under the law that exp(-s·W) tilts."""
+LogMoments = Callable[[int, Array, Array], Array]
+"""From the same: log E[W_j^k exp(-s·W)]."""
 Placement = Callable[[Array, Array], tuple[Nodes, Nodes]]
 """Nodes in log W and their log weights. A law may heed the places where the integrand will change
 fast, and the least log W that the subjects could have."""
@@ -70,11 +72,12 @@ class KnownCluster(Law):
         self.likelihood = likelihood
 
     def moments(self, frailty: Frailty, params: Params, slot: Array) -> Moments:
+        return _from_log_moment(self.log_moments(frailty, params, slot))
+
+    def log_moments(self, frailty: Frailty, params: Params, slot: Array) -> LogMoments:
         likelihood = self.likelihood
         if isinstance(likelihood, IntervalCensored):
-            return _from_log_moment(
-                lambda order, _, s: likelihood.log_tilted(params, slot, order, s[:, 0])
-            )
+            return lambda order, _, s: likelihood.log_tilted(params, slot, order, s[:, 0])
         assert isinstance(likelihood, Proportional)
         own, most = part_params(params, "frailty"), max(bound for _, bound in likelihood.tiers)
         events, exposure = (values[slot] for values in likelihood.path_statistics(params))
@@ -84,7 +87,7 @@ class KnownCluster(Law):
             d = events + order * period
             return frailty.log_path_moment(own, d, exposure + s, most + order) - seen
 
-        return _from_log_moment(log_moment)
+        return log_moment
 
     def nodes(self, frailty: Frailty, params: Params, slot: Array) -> Placement:
         assert isinstance(self.likelihood, BoxCoxLikelihood)
@@ -130,7 +133,7 @@ class Drawn(_Point):
         return draw_frailties(key, self.likelihood, frailty, params)[slot]
 
 
-def _from_log_moment(log_moment: Callable[[int, Array, Array], Array]) -> Moments:
+def _from_log_moment(log_moment: LogMoments) -> Moments:
     def moments(order: int, period: Array, s: Array) -> tuple[Array, Array]:
         plain = log_moment(0, period, s)
         return plain, log_moment(order, period, s) - plain if order else jnp.zeros_like(plain)
