@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 # Past a quarter turn draws are opposed, which helps means. At this angle tails still mix about as
 # well as they do under leapfrog.
@@ -24,7 +25,7 @@ def is_due(iteration: Array) -> Array:
     return iteration % _LEAPFROG_EVERY > 0
 
 
-def orbit_or_leapfrog(centre: Array, orbits: Array) -> Callable[..., Any]:
+def orbit_or_leapfrog(centre: Array, orbits: ArrayLike) -> Callable[..., Any]:
     """A BlackJAX integrator for a unit mass. An orbit is one step, and leaves the gradient NaN."""
     from blackjax.mcmc.integrators import IntegratorState, velocity_verlet
 
