@@ -28,7 +28,7 @@ class IDB(Baseline):
         ),
         "slope": Parameter(
             POSITIVE,
-            Prior("LogNormal", (-1.0, 1.5)),
+            Prior("LogNormal", (0.0, 2.0)),
             unit=lambda params, scales: scales.rate / scales.time,
             quantity="rising term at the typical time / crude event rate",
             multiplier=True,
