@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jfrail.baseline.base import Timeline
-from jfrail.baseline.steps import LEVELS_PRIOR, Steps
+from jfrail.baseline.steps import Steps, levels_parameter
 from jfrail.errors import ModelError, choices, warn
-from jfrail.parts import POSITIVE, Parameter, Params
+from jfrail.parts import Parameter, Params
 
 _SPACINGS = ("uniform", "even")
 _MOST_CHANGE_POINTS = 200
@@ -53,15 +53,7 @@ class ChangePoint(Steps):
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:  # type: ignore[override]
-        hazard = Parameter(
-            POSITIVE,
-            LEVELS_PRIOR,
-            unit=lambda params, scales: scales.rate,
-            quantity="hazard / crude event rate",
-            size=self.max_count + 1,
-            multiplier=True,
-        )
-        return {"hazard": hazard}
+        return {"hazard": levels_parameter(self.max_count + 1)}
 
     @property
     def candidates(self) -> np.ndarray | None:

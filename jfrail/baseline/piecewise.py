@@ -17,9 +17,9 @@ from jfrail.baseline.knots import (
     quantile_knots,
     time_at_risk,
 )
-from jfrail.baseline.steps import LEVELS_PRIOR, Steps, exposure, membership
+from jfrail.baseline.steps import Steps, exposure, levels_parameter, membership
 from jfrail.errors import warn
-from jfrail.parts import POSITIVE, Parameter, Params
+from jfrail.parts import Parameter, Params
 
 
 class Piecewise(Steps):
@@ -36,15 +36,7 @@ class Piecewise(Steps):
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:  # type: ignore[override]
-        hazard = Parameter(
-            POSITIVE,
-            LEVELS_PRIOR,
-            unit=lambda params, scales: scales.rate,
-            quantity="hazard / crude event rate",
-            size=knot_count(self.knots) + 1,
-            multiplier=True,
-        )
-        return {"hazard": hazard}
+        return {"hazard": levels_parameter(knot_count(self.knots) + 1)}
 
     def settings(self) -> dict[str, Any]:
         return {"knots": np.asarray(self.knots).tolist()}

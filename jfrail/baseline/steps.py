@@ -6,9 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfrail.baseline.base import Baseline, namespace
-from jfrail.parts import Params, Prior, Walk
+from jfrail.parts import POSITIVE, Parameter, Params, Prior, Walk
 
-LEVELS_PRIOR = Walk(first=Prior("LogNormal", (0.0, 2.5)), step=Prior("LogNormal", (0.0, 1.0)))
+
+def levels_parameter(size: int) -> Parameter:
+    return Parameter(
+        POSITIVE,
+        Walk(first=Prior("LogNormal", (0.0, 2.5)), step=Prior("LogNormal", (0.0, 1.0))),
+        unit=lambda params, scales: scales.rate,
+        quantity="hazard / crude event rate",
+        size=size,
+        multiplier=True,
+    )
 
 
 class Steps(Baseline):
