@@ -144,8 +144,8 @@ def litters(options) -> None:
     runs = estimates(options, "rats")
     printed = {"gamma": f"log 2.45 = {np.log(2.45):.2f}", "positive_stable": "2.3; 93 rows"}
     pseudo_bayes("rats", runs, printed)
-    figure = Figure(figsize=(14, 4), layout="constrained")
-    beta, segments, cpo = figure.subplots(1, 3)
+    figure = Figure(figsize=(16, 4), layout="constrained")
+    beta, segments, cpo = figure.subplots(1, 3, width_ratios=[1, 1, 2])
     grid, g = np.linspace(-0.6, 2.1, 200), np.arange(1, 21)
     for label, run in runs.items():
         beta.plot(grid, stats.gaussian_kde(run.draws["coef"].ravel())(grid), label=label)
