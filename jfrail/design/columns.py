@@ -206,11 +206,11 @@ def locate(levels: pd.Index, values: pd.Series) -> np.ndarray:
 
 
 def check_spelling(values: pd.Series, levels: pd.Index) -> None:
-    """Refuse levels that differ only in case or spaces."""
+    """Refuse levels that differ only in case or spaces, or in a last full stop or comma."""
     if levels.dtype.kind in "biufM":
         return
     text = levels.astype(str).str.normalize("NFKC")
-    keys = text.str.lower().str.replace(r"\s+", "", regex=True)
+    keys = text.str.lower().str.replace(r"\s+|(?<=\w)[.,]\s*$", "", regex=True)
     if keys.has_duplicates:
         twins = levels[keys == keys[keys.duplicated()][0]]
         counts = values[values.isin(twins)].value_counts()
@@ -218,7 +218,7 @@ def check_spelling(values: pd.Series, levels: pd.Index) -> None:
         refuse(
             values,
             values.isin(twins.drop(usual)).to_numpy(),
-            f"differs from its level {usual!r} only in case or spaces",
+            f"differs from its level {usual!r} only in case, spaces or a last stop",
             f"Spell them alike or, if they really differ, write I({values.name}).",
         )
 
