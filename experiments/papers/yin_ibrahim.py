@@ -92,7 +92,7 @@ def conditional_b(run: Run, pieces: int, power: float, seed: int) -> tuple[np.nd
     edges = np.array([0, *knots(pieces), np.inf])
     exposure = np.clip(time[:, None] - edges[:-1], 0, np.diff(edges))
     piece, clusters = np.searchsorted(edges, time) - 1, np.arange(len(data) // 2)
-    t, step = np.linspace(-4.4, 1.7, 120, retstep=True)
+    t, step = np.linspace(-6.5, 1.7, 320, retstep=True)
     log_w, log_width = 2 * np.sinh(t), np.log(2 * np.cosh(t) * step)
     w = np.exp(log_w)
 

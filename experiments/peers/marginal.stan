@@ -49,6 +49,6 @@ model {
   }
 }
 generated quantities {
-  vector[rows(level)] baseline = exp(level);
+  vector[is_weibull ? 2 : pieces] baseline = exp(level);
   if (is_weibull) baseline[1] = exp(level[1] - baseline[2] * typical_log_time);
 }

@@ -41,7 +41,9 @@ with pm.Model() as model:
         total += pt.logsumexp(terms, axis=1).sum()
     pm.Potential("likelihood", total)
 
-compiled = nutpie.compile_pymc_model(model, var_names=names)
+# From jittered starts, latent chains often stick at a huge variance.
+jittered = set() if p.form == "latent" else None
+compiled = nutpie.compile_pymc_model(model, var_names=names, jitter_rvs=jittered)
 began = time.perf_counter()
 trace = nutpie.sample(
     compiled,
