@@ -31,7 +31,9 @@ class Runner:
         # Arguments that are not yet on a device may be copied to several.
         self.target = target if options.devices > 1 else on_device(target, options.float64)
         self.pool = ThreadPoolExecutor(min(options.chains, options.threads or cores()))
-        self.capacity = 1000 if options.chain_method == "threads" else 100
+        # Every call works out the whole trace, however few of its rows were filled.
+        has_cheap_rows = options.chain_method == "threads" and not target.has_moves
+        self.capacity = 1000 if has_cheap_rows else 100
         self.iterations = 0
         self.gradient_evaluations = 0
         self.compile_seconds = 0.0
