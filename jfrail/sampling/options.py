@@ -26,6 +26,8 @@ class Options:
     precision: str = "float64"
     progress: bool = False
     threads: int | None = None
+    for_tails: bool = False
+    """Rules out orbits, which visit far tails less evenly. Such a run is never stored."""
 
     @property
     def float64(self) -> bool:
@@ -42,9 +44,14 @@ class Options:
             self.chain_method != "threads" and self.chains >= MANY_CHAINS and self.sampler != "nuts"
         )
 
+    @property
+    def may_orbit(self) -> bool:
+        return self.sampler == "auto" and not self.for_tails
+
     def settings(self) -> dict[str, Any]:
         """The options that the draws depend on."""
-        return {k: v for k, v in vars(self).items() if k not in ("progress", "threads")}
+        unstored = ("progress", "threads", "for_tails")
+        return {k: v for k, v in vars(self).items() if k not in unstored}
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

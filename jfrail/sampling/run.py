@@ -137,7 +137,7 @@ def _climb_ladder(
             if not plan.is_near_gaussian(strayed, len(tuning.mode)):
                 tuning = tuning._replace(whitening=relearnt(tuning.whitening, trace))
                 continue
-            if runner.options.sampler == "auto" and plan.suits_orbits(strayed):
+            if runner.options.may_orbit and plan.suits_orbits(strayed):
                 fixed = fixed._replace(orbiting=True)
         elif rung.kernel != rungs[-1].kernel and plan.needs_long_paths(step_size):
             continue

@@ -58,8 +58,9 @@ def test_a_gaussian_posterior_takes_the_short_path():
     assert result.report["gradient_evaluations"] < 1.5 * 16_000
 
 
-def test_a_kernel_that_was_asked_for_follows_no_orbits():
-    result = sample(500.0, draws=4000, sampler="hmc")
+@pytest.mark.parametrize("options", [{"sampler": "hmc"}, {"for_tails": True}])
+def test_orbits_can_be_ruled_out(options):
+    result = sample(500.0, draws=4000, **options)
     assert_right_moments(result, 500.0)
     assert 1.5 * 16_000 < result.report["gradient_evaluations"] < 2.5 * 16_000
 

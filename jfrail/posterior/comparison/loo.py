@@ -61,7 +61,7 @@ def refitted(posterior: Posterior, units: Clusters, table: pd.DataFrame) -> pd.D
     table, options = table.copy(), posterior.options
     columns = table.columns.get_indexer(pd.Index(PUBLIC_COLUMNS).drop("pareto_k"))
     for unit in map(int, failed):
-        own = replace(options, seed=options.seed + 1 + unit, progress=False)
+        own = replace(options, seed=options.seed + 1 + unit, progress=False, for_tails=True)
         blind = sample(units.without(unit), own)
         seen, unseen = (
             units.log_likelihood(np.array([unit]), fit.pooled).reshape(options.chains, -1)
