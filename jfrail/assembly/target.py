@@ -40,6 +40,9 @@ class Density(Target):
     def start(self) -> tuple[Array, Hidden]:
         return self.space.start(), {}
 
+    def prior_start(self) -> Array:
+        return self.space.start(at_priors=True)
+
     def record(self, position: Array, hidden: Hidden) -> dict[str, Array]:
         return self.space.forward(position)[0]
 
@@ -80,6 +83,9 @@ class Interleaved(Target):
 
     def start(self) -> tuple[Array, Hidden]:
         return self.space.start(), jax.tree.map(jnp.asarray, self.first_hidden)
+
+    def prior_start(self) -> Array:
+        return self.space.start(at_priors=True)
 
     def kept(self, hidden: Hidden) -> Hidden:
         return {key: value for key, value in hidden.items() if key != SCORES}

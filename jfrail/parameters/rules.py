@@ -73,6 +73,10 @@ class Rule(Part):
         """Working values drawn from the prior."""
         raise NotImplementedError
 
+    def expected(self, units: Units) -> Array | None:
+        """Working values at the mean of a prior that may lie far from the data's scale."""
+        return None
+
 
 class Default(Rule):
     """The prior is on the unit-free value."""
@@ -113,6 +117,12 @@ class Given(Default):
 
     def draw(self, key: Array, shape: tuple[int, ...], units: Units) -> Array:
         return self.sample(key, shape) * jnp.exp(units.log_shift)
+
+    def expected(self, units: Units) -> Array | None:
+        try:
+            return self.distribution.mean * jnp.exp(units.log_shift)
+        except NotImplementedError:
+            return None
 
 
 class Bounded(Given):

@@ -181,15 +181,19 @@ class Space(Part):
 
         return self._coordinates(choose)
 
-    def start(self) -> Array:
-        """A position at the data's own scale, from which to look for the mode."""
+    def start(self, at_priors: bool = False) -> Array:
+        """Where to look for the mode from: the data's own scale, or the user's priors' means."""
 
         def choose(entry: Entry, group: int, units: Units) -> Array:
             rule = entry.rules[group]
             z = rule.inverse(units.origin + units.unit * entry.start, units)
             one_sided = isinstance(rule, Bounded) and not rule.interval.is_finite
             inside = jnp.log(jnp.abs(units.unit) / 4) if one_sided else 0.0
-            return jnp.where(jnp.isfinite(z), z, inside)
+            z = jnp.where(jnp.isfinite(z), z, inside)
+            if at_priors and (expected := rule.expected(units)) is not None:
+                far = rule.inverse(expected, units)
+                return jnp.where(jnp.isfinite(far), far, z)
+            return z
 
         return self._coordinates(choose)
 

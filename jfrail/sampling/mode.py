@@ -71,12 +71,11 @@ def _climb(loss_and_gradient: Any, start: Array, tolerance: Array, most: Array) 
 
 
 def find_modes(target: Target, offsets: Array, tolerance: Array, most: Array) -> Modes:
-    """Climb from the target's start plus each offset. Runs under jit and vmap."""
+    """Climb from each offset: the last from the prior's start, the rest from the target's."""
     start, hidden = target.start()
+    starts = (start + offsets).at[-1].set(target.prior_start() + offsets[-1])
     loss_and_gradient = jax.jit(jax.value_and_grad(lambda x: -target.logdensity(x, hidden)))
-    climbs = jax.lax.map(
-        lambda offset: _climb(loss_and_gradient, start + offset, tolerance, most), offsets
-    )
+    climbs = jax.lax.map(lambda first: _climb(loss_and_gradient, first, tolerance, most), starts)
     order = jnp.argsort(climbs.loss)
     best = climbs.position[order[0]]
 

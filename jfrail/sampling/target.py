@@ -29,6 +29,10 @@ class Target(Part):
     def start(self) -> tuple[Array, Hidden]:
         raise NotImplementedError
 
+    def prior_start(self) -> Array:
+        """Where the prior would have the position. A prior at odds with the data adds a mode."""
+        return self.start()[0]
+
     def record(self, position: Array, hidden: Hidden) -> dict[str, Array]:
         """What to keep of a draw."""
         return {"position": position}

@@ -104,6 +104,25 @@ def test_chains_in_different_modes_warn():
     assert "different modes" in messages and "R-hat" in messages
 
 
+class HeavyTail(jf.frailty.NoFrailty):
+    """Kidney's 58 events together add -8 log(1 + x²)."""
+
+    parameters = {"x": jf.Parameter(jf.REAL, dist.Normal(0.0, 1.0))}
+
+    def log_moment(self, params, d, s, max_events):
+        return -s - 8 / 58 * d * jnp.log1p(params["x"] ** 2)
+
+
+def test_a_mode_made_by_a_prior_far_from_the_data_is_found():
+    x = np.linspace(-20, 80, 20_001)
+    density = (1 + x**2) ** -8 * np.exp(-(((x - 40) / 3.3) ** 2) / 2)
+    assert density[x == 0] > density[x == 5], "climbs from near 0 should stop there"
+    fit = jf.fit(KIDNEY, "kidney", frailty=HeavyTail(), priors={"frailty.x": "Normal(40, 3.3)"})
+    draws = fit.draws["frailty.x"]
+    error = draws.std() / np.sqrt(fit.summary().loc["frailty.x", "ess_bulk"])
+    assert abs(draws.mean() - np.average(x, weights=density)) < Z * error
+
+
 class Wall(jf.frailty.NoFrailty):
     parameters = {"x": jf.Parameter(jf.REAL, dist.Normal(0.0, 1.0))}
 
