@@ -18,7 +18,7 @@ from jfrail.frailty.special import limits, log_wright_omega
 
 LogDensity = Callable[[Array], Array]
 
-_NEGLIGIBLE = 21.0
+NEGLIGIBLE = 21.0
 """The integral stops where the log of what remains is this far below the peak."""
 _BISECTIONS = 11
 _CORE = 1.5
@@ -74,7 +74,7 @@ def lay_grid(
     events = d + jnp.where(s > 0, jnp.array([[0], [1]]), 0)
     outermost = jnp.stack([centres.min(0), centres.max(0)])
     heights = log_kernel(centres, events[:, None], s) + log_density(centres) + jnp.log(widths)
-    floor = heights.max(1) - _NEGLIGIBLE
+    floor = heights.max(1) - NEGLIGIBLE
     nearest = jnp.log(widths.min(0)) + jnp.zeros_like(outermost)
     span = 0.25 * math.log(limits().max)
 

@@ -4,11 +4,18 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jfrail.frailty.quadrature import SIGMA, LogScaleFrailty, Outline
+from jfrail.frailty.grid import NEGLIGIBLE
+from jfrail.frailty.quadrature import SIGMA, LogScaleFrailty, Outline, peak_under_normal
 from jfrail.frailty.special import LOG_ROOT_TWO_PI, limits
 from jfrail.parts import Params
+
+_EDGE_STEP = 0.25
+"""The widest step in log W at the upper end, where exp(-sW) cuts the integrand off."""
+_EVEN_SHARE = 0.8
+_WARP = 2.5
 
 
 class LogNormal(LogScaleFrailty):
@@ -16,7 +23,7 @@ class LogNormal(LogScaleFrailty):
 
     name = "lognormal"
     parameters = {"sigma": SIGMA}
-    nodes = 28
+    nodes = 32
 
     def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> Array:
         return jnp.exp(params["sigma"] * jax.random.normal(key, shape))
@@ -30,7 +37,34 @@ class LogNormal(LogScaleFrailty):
     def _outline(self, params: Params) -> Outline:
         return Outline(0.0, params["sigma"], params["sigma"])
 
+    def _place_nodes(self, params: Params, d: Array, s: Array) -> tuple[Array, Array]:
+        """Steps that grow from the upper end down: one peak needs no search, and no two centres."""
+        top, length = _reach(params["sigma"] ** 2, d, jnp.log(s))
+        even = jnp.minimum(_EVEN_SHARE * length, _EDGE_STEP * (self.nodes - 1))
+        position, warped = np.linspace(0, 1, self.nodes)[:, None], length - even
+        log_w = top - even * position - warped * position**_WARP
+        return log_w, even + warped * (_WARP * position ** (_WARP - 1))
+
     def _log_moment_near_zero(self, params: Params, d: Array, s: Array) -> Array:
         variance = params["sigma"] ** 2
         log_mean = jnp.minimum((d + 0.5) * variance, 0.5 * math.log(limits().max))
         return variance * d * d / 2 - jnp.where(s == 0, s, 0.0) * jnp.exp(log_mean)
+
+
+def _reach(variance: Array, d: Array, log_s: Array) -> tuple[Array, Array]:
+    """The upper end and the length of a range of log W outside which nothing matters.
+
+    At x from its peak, the log integrand is lower by x² / 2 variance + a (exp(x) - 1 - x), where
+    a is sW at the peak. The last bracket is over x² / 2 above the peak, and x² / (2 + |x|) below.
+    The upper end allows for one more event, whose integral is the derivative in s.
+    """
+    low, high = peak_under_normal(variance, d + jnp.array([[0.0], [1.0]]), log_s)
+    log_a = jnp.stack([low, high]) + log_s
+    a_low, a_high = jnp.exp(log_a)
+    # Where a (exp(x) - 1 - x) alone is negligible, x is under 2 log(1 + √(NEGLIGIBLE / a)).
+    cut_off = 2 * jax.nn.softplus((math.log(NEGLIGIBLE) - log_a[1]) / 2)
+    above = jnp.minimum(jnp.sqrt(2 * NEGLIGIBLE / (1 / variance + a_high)), cut_off)
+    below = jnp.sqrt(2 * NEGLIGIBLE * variance)
+    for _ in range(4):
+        below = jnp.sqrt(NEGLIGIBLE / (0.5 / variance + a_low / (2 + below)))
+    return high + above, jnp.maximum(high - low, 0.0) + above + below

@@ -46,6 +46,11 @@ class LogScaleFrailty(Frailty):
     def _outline(self, params: Params) -> Outline:
         raise NotImplementedError
 
+    def _place_nodes(self, params: Params, d: Array, s: Array) -> tuple[Array, Array]:
+        """log W by node and cluster, and its derivative in a position that runs from 0 to 1."""
+        grid = _follow_peaks(self._outline(params), d, s)
+        return grid.at(jnp.linspace(0, 1, self.nodes)[:, None])
+
     def _log_moment_near_zero(self, params: Params, d: Array, s: Array) -> Array:
         """m(d, s) at s = 0. Under a polynomial tail in log W, W has no moments."""
         return jnp.where(d > 0, jnp.inf, 0.0)
@@ -53,8 +58,7 @@ class LogScaleFrailty(Frailty):
     def log_moment(self, params: Params, d: Array, s: Array, max_events: int) -> Array:
         sigma = params["sigma"]
         positive = jnp.where(s == 0, 1.0, s)
-        grid = _follow_peaks(self._outline(params), d, positive)
-        log_w, slope = grid.at(jnp.linspace(0, 1, self.nodes)[:, None])
+        log_w, slope = self._place_nodes(*jax.lax.stop_gradient((params, d, positive)))
         # Nodes are held in Z rather than log W, so the gradient in sigma survives sigma → 0.
         held = jax.lax.stop_gradient(sigma)
         z = log_w / held
@@ -84,6 +88,13 @@ class LogScaleFrailty(Frailty):
         return jnp.where(unseen, self.sample(prior_key, params, s.shape), jnp.exp(log_w))
 
 
+def peak_under_normal(variance: Array, d: Array, log_s: Array) -> Array:
+    """The log W at which W^d exp(-sW), times a centred normal density of log W, is highest."""
+    shift = log_s + jnp.log(variance)
+    root = log_wright_omega(shift + d * variance)
+    return jnp.where(root > 0, root - shift, d * variance - jnp.exp(root))
+
+
 def _follow_peaks(outline: Outline, d: Array, s: Array) -> Grid:
     """A grid on the peak nearest the prior's, and the one nearest the likelihood's.
 
@@ -102,10 +113,7 @@ def _follow_peaks(outline: Outline, d: Array, s: Array) -> Grid:
         return (scale**2 + outline.inverse_df * log_w**2) / (1 + outline.inverse_df)
 
     def climb(_: Array, log_w: Array) -> Array:
-        variance = variance_at(log_w)
-        shift = log_s + jnp.log(variance)
-        root = log_wright_omega(shift + events * variance)
-        return jnp.where(root > 0, root - shift, events * variance - jnp.exp(root))
+        return peak_under_normal(variance_at(log_w), events, log_s)
 
     starts = jnp.stack([jnp.zeros_like(log_s), jnp.log(events[1]) - log_s])
     centres = jax.lax.fori_loop(0, _CLIMBS, climb, starts)

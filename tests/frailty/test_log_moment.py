@@ -59,6 +59,20 @@ def test_agrees_with_brute_force_over_a_wide_range(name):
         assert value == pytest.approx(expected, rel=1e-6, abs=1e-6), (params, d, s)
 
 
+@pytest.mark.parametrize("sigma", [0.01, 0.3, 1.0, 2.0, 5.0, 8.0])
+@pytest.mark.parametrize("events", [0, 1, 2, 10, 1400])
+def test_lognormal_value_and_slope_wherever_the_data_cut_the_prior_off(sigma, events):
+    params = {"sigma": sigma}
+    s = (events + 1) * np.geomspace(1e-6, 1e3, 10)
+    expected, with_one_more = (
+        np.array([logsumexp(brute_force("lognormal", params, d, each)[1]) for each in s])
+        for d in (events, events + 1)
+    )
+    value, _, by_s = evaluate("lognormal", params, np.full(len(s), events), s)
+    np.testing.assert_allclose(value, expected, rtol=1e-8, atol=1e-8)
+    np.testing.assert_allclose(-by_s, np.exp(with_one_more - expected), rtol=1e-7)
+
+
 @every_family
 def test_gradient_in_s_is_minus_the_mean_frailty(name):
     for params in ORDINARY[name]:
