@@ -177,9 +177,9 @@ class ByNodes(Mixture):
         length, log_level = segments(self.baseline, self.own(of), start, of.stop, count)
         powered, shift = jnp.exp(power * log_w), power * self.eta(of)[:, None]
 
-        def add(total: Nodes, segment: list[Array]) -> tuple[Nodes, None]:
+        def add(total: Nodes, segment: tuple[Array, ...]) -> tuple[Nodes, None]:
             length, base = (values[:, None] for values in segment)
             return total + length * clipped_root(base * powered + shift, power), None
 
-        pieces = jnp.broadcast_arrays(length, jnp.exp(power * log_level))
+        pieces = tuple(jnp.broadcast_arrays(length, jnp.exp(power * log_level)))
         return jnp.fmin(jax.lax.scan(add, jnp.zeros_like(log_w), pieces)[0], _ENDLESS)
