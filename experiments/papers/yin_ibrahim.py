@@ -1,5 +1,7 @@
 """Yin and Ibrahim: gamma frailty under Box-Cox links, on the retinopathy data."""
 
+import blackjax
+import jax
 import numpy as np
 import pandas as pd
 from common import (
@@ -42,6 +44,7 @@ TABLE_3 = {
 }
 TABLE_5 = ["0.919 (0.175)", "-0.304 (0.401)", "0.208 (0.201)"]
 GIBBS_DRAWS, REPEATS = 6000, 10
+WALK_STEPS_PER_DRAW = 20
 
 
 def eyes() -> pd.DataFrame:
@@ -144,6 +147,45 @@ def tables(options) -> None:
     show("yin-ibrahim-criteria", "LPML with W integrated out, and B given W", criteria)
 
 
+def random_walk(model: jf.Model, pilot: dict, steps: int, seed: int) -> dict:
+    """One chain of Metropolis draws, with proposals shaped by the pilot and then by short runs."""
+    kernel = blackjax.additive_step_random_walk.build_kernel()
+
+    def walk(key, start, scale, length):
+        def step(state, key):
+            jump = blackjax.mcmc.random_walk.normal(scale)
+            state, _ = kernel(key, state, model.logdensity, jump)
+            return state, state.position
+
+        state = blackjax.additive_step_random_walk.init(start, model.logdensity)
+        return jax.lax.scan(step, state, jax.random.split(key, length))[1]
+
+    with jax.enable_x64():
+        path = jax.vmap(model.unconstrain)({name: values[0] for name, values in pilot.items()})
+        for stage, length in enumerate([steps // 8, steps // 8, steps]):
+            settled = np.asarray(path[len(path) // 2 :])
+            scale = 2 * np.linalg.cholesky(np.cov(settled.T) / path.shape[1])
+            key = jax.random.fold_in(jax.random.key(seed), stage)
+            path = walk(key, path[-1], scale, length)
+        return jax.tree.map(np.asarray, jax.vmap(model.constrain)(path))
+
+
+def truncated(options) -> None:
+    """Their own constraint, with one piece. Its gradient is unbounded, so none is used."""
+    rows, steps = [], WALK_STEPS_PER_DRAW * options.chains * options.draws
+    for power in filter(None, options.powers):
+        parts = settings(1, power) | {"link": jf.BoxCox(power, "truncate")}
+        model, pilot = jf.Model(FORMULA, eyes(), **parts), fit_model(options, 1, power).draws
+        draws = random_walk(model, pilot, steps, options.seed)
+        _, untreated, *_, eta = PRINTED[1, power]
+        rows.append(
+            {"power": power, "untreated": posterior(draws["coef"][None, :, 0], 5)}
+            | {"printed": untreated, "η": posterior(1 / draws["frailty.variance"][None])}
+            | {"printed η": eta}
+        )
+    show("yin-ibrahim-truncated", "One piece, with the truncated prior", rows)
+
+
 def stated_priors(options) -> None:
     """Posterior modes under η ~ Gamma(2, rate b), for the three b of their Table 3."""
     rows = []
@@ -198,6 +240,7 @@ def likelihood(options) -> None:
 
 SECTIONS = {
     "tables": tables,
+    "truncated": truncated,
     "stated": stated_priors,
     "sensitivity": sensitivity,
     "likelihood": likelihood,
