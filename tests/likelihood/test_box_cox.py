@@ -18,6 +18,7 @@ from scipy.special import logsumexp
 from jfrail import frailty as frailties
 from jfrail.baseline import Exponential, Piecewise, Weibull
 from jfrail.errors import ModelError
+from jfrail.likelihood import box_cox
 from jfrail.likelihood.box_cox import BoxCoxLikelihood
 from jfrail.likelihood.interval import IntervalCensored
 from jfrail.link import BoxCox, LogLink
@@ -157,7 +158,7 @@ def test_a_cluster_of_many_events_and_its_posterior():
     np.testing.assert_allclose(logsumexp((log_w + log_weight)[0]), mean, 0, 1e-8)
 
 
-def test_a_clipped_weibull_hazard_with_frailty_matches_its_closed_form_given_w():
+def test_a_clipped_weibull_hazard_with_frailty_matches_its_closed_form_given_w(monkeypatch):
     shape, eta, stop = np.array([0.4, 2.5]), -0.5, 2.0
     rows, gamma = make_rows([0, 1], [stop] * 2, x=1, stratum=[0, 1]), {"variance": 1.0}
     likelihood = BoxCoxLikelihood(rows, GAMMA, Weibull(), BoxCox(1))
@@ -165,9 +166,15 @@ def test_a_clipped_weibull_hazard_with_frailty_matches_its_closed_form_given_w()
     crossing = np.minimum((-eta / (k * W)) ** (1 / (k - 1)), stop)
     a, b = np.where(k < 1, 0, crossing), np.where(k < 1, crossing, stop)
     exact = log_expectation(-W * (b**k - a**k) - eta * (b - a), "gamma", gamma)
-    ours = per_cluster(likelihood, flat_params(eta, gamma, shape=shape, rate=[1, 1]), rows)
+    params = flat_params(eta, gamma, shape=shape, rate=[1, 1])
     # The worst case that the manual states: every node in time makes a small kink of its own.
-    np.testing.assert_allclose(ours, exact, 0, 5e-4)
+    np.testing.assert_allclose(per_cluster(likelihood, params, rows), exact, 0, 5e-4)
+
+    # That error is the rule's alone, so it shrinks with more nodes.
+    monkeypatch.setattr(box_cox, "_TIME_NODES", 2 * box_cox._TIME_NODES)
+    monkeypatch.setattr(box_cox, "_RULE", box_cox._RULE._replace(points=2 * box_cox._RULE.points))
+    finer = quick_jit(lambda params: likelihood.per_slot(params))(params)
+    np.testing.assert_allclose(finer[:2], exact, 0, 1e-4)
 
 
 @pytest.mark.parametrize("link", [LogLink(), BoxCox(0), BoxCox(0.4), BoxCox(1)], ids=repr)
