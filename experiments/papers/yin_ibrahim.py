@@ -149,16 +149,15 @@ def tables(options) -> None:
 
 def random_walk(model: jf.Model, pilot: dict, steps: int, seed: int) -> dict:
     """One chain of Metropolis draws, with proposals shaped by the pilot and then by short runs."""
-    kernel = blackjax.additive_step_random_walk.build_kernel()
 
     def walk(key, start, scale, length):
+        sampler = blackjax.additive_step_random_walk.normal_random_walk(model.logdensity, scale)
+
         def step(state, key):
-            jump = blackjax.mcmc.random_walk.normal(scale)
-            state, _ = kernel(key, state, model.logdensity, jump)
+            state, _ = sampler.step(key, state)
             return state, state.position
 
-        state = blackjax.additive_step_random_walk.init(start, model.logdensity)
-        return jax.lax.scan(step, state, jax.random.split(key, length))[1]
+        return jax.lax.scan(step, sampler.init(start), jax.random.split(key, length))[1]
 
     with jax.enable_x64():
         path = jax.vmap(model.unconstrain)({name: values[0] for name, values in pilot.items()})
