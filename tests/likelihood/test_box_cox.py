@@ -173,6 +173,7 @@ def test_a_clipped_weibull_hazard_with_frailty_matches_its_closed_form_given_w(m
     # That error is the rule's alone, so it shrinks with more nodes.
     monkeypatch.setattr(box_cox, "_TIME_NODES", 2 * box_cox._TIME_NODES)
     monkeypatch.setattr(box_cox, "_RULE", box_cox._RULE._replace(points=2 * box_cox._RULE.points))
+    # Not per_cluster, which would reuse the program it compiled with fewer nodes.
     finer = quick_jit(lambda params: likelihood.per_slot(params))(params)
     np.testing.assert_allclose(finer[:2], exact, 0, 1e-4)
 
