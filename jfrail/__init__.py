@@ -34,7 +34,7 @@ _HOMES = {
     "simulate": "study",
     "sweep": "study",
 }
-_MODULES = ("baseline", "datasets", "frailty")
+_MODULES = ("baseline", "datasets", "effects", "frailty")
 
 __all__ = [*_HOMES, *_MODULES]
 

@@ -28,6 +28,10 @@ TOTAL_DRAWS = Limit(10_000_000, "draws (chains × draws)", "Ask for fewer.", Mod
 SCENARIOS = Limit(10_000, "scenarios", "Use fewer factors or levels.", ModelError)
 DATA_SETS = Limit(100_000_000, "data sets (scenarios × replicates)", "Ask for fewer.", ModelError)
 ESTIMANDS = Limit(200, "estimands, counting each time", "Ask for fewer times.", ModelError)
+_FEWER_RELATED = "Merge regions, fit fewer families, or leave out the most distant links."
+RELATED_LEVELS = Limit(3_500, "levels", _FEWER_RELATED)
+RELATED_PAIRS = Limit(50_000_000, "pairs of levels within connected sets", _FEWER_RELATED)
+ANCESTORS = Limit(50_000, "members and ancestors", "Leave out the earliest generations.")
 
 
 def check(limit: Limit, size: int, subject: str) -> None:
