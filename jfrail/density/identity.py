@@ -69,7 +69,7 @@ def design_under(design: Design, edition: int) -> Design:
 
     Where those digits decide something, as in I(dose <= 0.2), it fitted other data than were meant.
     """
-    if edition > 1:
+    if edition > 1 or design.groupings:
         return design
     notes = {name: note_of(design.table, name) | {"as_is": True} for name in design.columns}
     try:
@@ -77,7 +77,7 @@ def design_under(design: Design, edition: int) -> Design:
     except JfrailError:
         return design
     ours, theirs = (vars(x.outcome) | vars(x.covariates) for x in (design, first))
-    alike = all(_are_alike(ours[name], theirs[name]) for name in ours if name != "kind")
+    alike = all(_are_alike(x, theirs[k]) for k, x in ours.items() if isinstance(x, np.ndarray))
     return replace(first, notes=design.notes) if alike else design
 
 

@@ -41,7 +41,7 @@ def table_for(text):
 
 def cox(design):
     """Breslow's partial likelihood at its maximum, by Newton's method."""
-    y, (x, offset, stratum, _) = design.outcome, vars(design.covariates).values()
+    y, (x, offset, stratum, *_) = design.outcome, vars(design.covariates).values()
     x, dead = x - x.mean(0), y.events == 1
     times = y.stop[dead, None]
     at_risk = (y.start < times) & (times <= y.stop) & (stratum == stratum[dead, None])
@@ -94,7 +94,7 @@ def test_a_formula_gives_the_model_that_r_fits(line):
     # A few new rows, with no categories to say what the levels were, are coded as the fit's.
     for rows in ([3], [159, 7, 80]):
         for name, values in vars(design.encode(PLAIN.iloc[rows])).items():
-            if name != "cluster" or design.cluster_name:
+            if values is not None and (name != "cluster" or design.cluster_name):
                 fitted = getattr(design.covariates, name)[rows]
                 np.testing.assert_allclose(values, fitted, atol=1e-12)
 

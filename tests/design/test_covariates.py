@@ -76,8 +76,9 @@ def test_a_natural_spline_is_linear_beyond_the_data(table):
 def test_one_new_row_is_coded_as_in_the_fitted_table(table, row):
     design = pickle.loads(pickle.dumps(build_design(RICH, table)))
     alone = design.encode(table.drop(columns=["time", "status"]).iloc[[row]])
-    for name, values in vars(alone).items():
-        np.testing.assert_allclose(values[0], getattr(design.covariates, name)[row], atol=1e-12)
+    for name in ("x", "offset", "stratum", "cluster"):
+        fitted = getattr(design.covariates, name)[row]
+        np.testing.assert_allclose(getattr(alone, name)[0], fitted, atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -83,10 +83,8 @@ def test_every_spelling_of_the_cluster_term(kidney, term):
     ("terms", "message"),
     [
         ("cluster(id) + frailty(sex)", "more than one frailty"),
-        ("(1 | id) + (1 | sex)", "more than one frailty"),
-        ("(age | id)", "random slope"),
-        ("(1 + age | id)", "random slope"),
-        ("(1 | sex/id)", "nested"),
+        ("cluster(sex/id)", r"cluster\(sex:id\) \+ \(1 \| sex\)"),
+        ("cluster(id + sex)", r"cluster\(id\) \+ \(1 \| sex\)"),
         ("frailty(id, dist='stable')", "'gamma', 'gaussian' or 't'"),
         ("age * cluster(id)", "interaction"),
         ("log(offset(age))", "cannot use offset"),
@@ -197,7 +195,7 @@ FUNCTIONS = (
     "mean quantile seq c ordered interaction paste as.numeric as.integer as.character is.na pmin "
     "round difftime frailty levels rcs tt ridge nsk"
 )
-OPERATORS = "+ - * / : ^ == < & | %in% %%"
+OPERATORS = "+ - * / : ^ == < & | || %in% %%"
 EXPRESSIONS = st.recursive(
     st.sampled_from(ATOMS),
     lambda inner: (

@@ -44,7 +44,8 @@ def test_a_design_is_coded_as_its_table_would_be(formula):
     read = build_design(drawn.formula, pd.DataFrame(columns).assign(time=1.0, status=1))
     assert read.coef_names == drawn.coef_names
     for name, values in vars(read.covariates).items():
-        np.testing.assert_allclose(getattr(drawn.covariates, name), values, atol=1e-12)
+        if values is not None:
+            np.testing.assert_allclose(getattr(drawn.covariates, name), values, atol=1e-12)
 
 
 def test_times_follow_the_formula_and_the_true_frailties():

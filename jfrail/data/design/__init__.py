@@ -2,5 +2,6 @@
 
 from jfrail.data.design.arrays import Covariates, Outcome
 from jfrail.data.design.build import Design, build_design
+from jfrail.data.design.groupings import Grouping
 
-__all__ = ["Covariates", "Design", "Outcome", "build_design"]
+__all__ = ["Covariates", "Design", "Grouping", "Outcome", "build_design"]

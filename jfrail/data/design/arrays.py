@@ -13,7 +13,8 @@ OutcomeKind = Literal["right", "start_stop", "interval", "counts"]
 class _ByRow:
     def take(self, rows: np.ndarray) -> Self:
         """These rows (positions or a mask) alone."""
-        return replace(self, **{name: x[rows] for name, x in vars(self).items() if name != "kind"})
+        arrays = {name: x for name, x in vars(self).items() if name != "kind" and x is not None}
+        return replace(self, **{name: x[rows] for name, x in arrays.items()})
 
 
 @dataclass(frozen=True)
@@ -67,3 +68,7 @@ class Covariates(_ByRow):
     """Index into the sorted strata; all 0 without `strata()`."""
     cluster: Int[np.ndarray, " row"]
     """Index into the sorted clusters. Only new data can hold -1, for an unseen cluster."""
+    level: Int[np.ndarray, "row grouping"] | None = None
+    """Index into each grouping's levels. Only new data can hold -1: unseen, or not given."""
+    z: Float[np.ndarray, "row column"] | None = None
+    """The groupings' columns side by side. Like `level`, it is None without normal effects."""

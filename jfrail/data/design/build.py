@@ -1,5 +1,6 @@
 """`Design`, and the steps that build one."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,15 +11,20 @@ from jfrail.core import limits
 from jfrail.core.errors import DataError, ModelError, choices, warn
 from jfrail.data.design import checks
 from jfrail.data.design import covariates as coding
+from jfrail.data.design.algebra import FormulaTerm
 from jfrail.data.design.arrays import Covariates, Outcome
+from jfrail.data.design.bars import check_named
 from jfrail.data.design.columns import find_column, locate, refuse
 from jfrail.data.design.evaluate import Evaluator, Memory
-from jfrail.data.design.formula import Formula, FormulaTerm, read_formula
-from jfrail.data.design.functions import needed_columns, used_columns
+from jfrail.data.design.formula import Formula, read_formula
+from jfrail.data.design.functions import needed_columns
+from jfrail.data.design.grouping_notes import grouping_notes
+from jfrail.data.design.groupings import Grouping, encode_groupings, read_groupings
 from jfrail.data.design.margins import absorbed_terms
 from jfrail.data.design.missing import complete_rows, describe_gaps, gaps_in
-from jfrail.data.design.new_data import like_fitted
+from jfrail.data.design.new_data import labelled_rows, like_fitted
 from jfrail.data.design.outcome import add_entry, both_sides_notes, read_outcome
+from jfrail.data.design.subjects import grouping_of_subjects
 from jfrail.data.design.writeback import write_outcome
 from jfrail.data.tables import as_table
 
@@ -48,27 +54,37 @@ class Design:
     memory: Memory = field(repr=False)
     absorbed: list[FormulaTerm] = field(repr=False)
     """The margins of interactions that the strata's baselines hold."""
+    groupings: tuple[Grouping, ...] = field(default=(), repr=False)
+    """The groups that have normal effects, in the formula's order."""
 
-    def encode(self, newdata: object, *, need_cluster: bool = False) -> Covariates:
+    def encode(
+        self, newdata: object, *, need_cluster: bool = False, need_groups: Collection[str] = ()
+    ) -> Covariates:
         """Code new rows as the fitted ones were.
 
         An unseen cluster is -1. So is one that is not given, unless `need_cluster` makes that an
-        error.
+        error. The same goes for a grouping's level, and the names in `need_groups`.
         """
         formula = self.parsed
+        check_named(need_groups, formula.groups, formula.cluster)
         table = like_fitted(as_table(newdata), self.table, formula.right_columns)
         data = Evaluator(table, self.memory)
         if not len(data.table):
             raise DataError("The new data have no rows.")
-        needed = needed_columns(*formula.predictors, formula.cluster if need_cluster else None)
+        parts = [x for group in formula.groups if group.name in need_groups for x in group.parts]
+        cluster = formula.cluster if need_cluster else None
+        needed = needed_columns(*formula.predictors, cluster, *parts)
         if gaps := describe_gaps(gaps_in(needed, data), data.table.index):
             raise DataError(f"In the new data, {gaps}. Fill in or remove those rows.")
         variables = {node: coding.read_variable(node, data) for node in formula.variables}
+        level, z = encode_groupings(formula, self.groupings, data)
         return Covariates(
             x=coding.model_matrix(formula, variables, data.table.index, self.absorbed)[0],
             offset=coding.read_offset(formula, data),
             stratum=coding.read_strata(formula, data, self.strata)[0],
             cluster=self._known_clusters(data),
+            level=level,
+            z=z,
         )
 
     def take(self, rows: np.ndarray) -> "Design":
@@ -118,26 +134,30 @@ class Design:
 
     def _known_clusters(self, data: Evaluator) -> np.ndarray:
         node, codes = self.parsed.cluster, np.full(len(data.table), -1)
-        if node is not None and all(map(data.has, used_columns(node))):
-            given = ~data.gaps(needed_columns(node))
-            # A level that the fit has not seen is no fault here, but a new cluster.
-            memory = {key: value for key, value in self.memory.items() if key[0] != "levels"}
+        if node is not None:
+            given, rows = labelled_rows([node], data)
             if given.any():
-                labels = Evaluator(data.table[given], memory).series(node)
-                codes[given] = locate(self.clusters, labels)
+                codes[given] = locate(self.clusters, rows.series(node))
         return codes
 
 
-def build_design(formula: str, table: pd.DataFrame, *, missing: str = "raise") -> Design:
-    """Check a table against a formula. `missing="drop"` leaves out incomplete rows."""
+def build_design(
+    formula: str, table: pd.DataFrame, *, missing: str = "raise", effects: tuple[str, ...] = ()
+) -> Design:
+    """Check a table against a formula. `missing="drop"` leaves out incomplete rows.
+
+    `effects` names groups that are to have normal effects, which a lone (1 | g) otherwise has not.
+    """
     if missing not in ("raise", "drop"):
         raise ModelError(f"missing={missing!r} is unknown. {choices(missing, ['raise', 'drop'])}")
-    return design_of(formula, as_table(table).copy(), missing)
+    return design_of(formula, as_table(table).copy(), missing, effects)
 
 
-def design_of(formula: str, table: pd.DataFrame, missing: str = "raise") -> Design:
+def design_of(
+    formula: str, table: pd.DataFrame, missing: str = "raise", effects: tuple[str, ...] = ()
+) -> Design:
     """`build_design` for a table that jfrail has made, and that nobody will change."""
-    parsed = read_formula(formula, table.columns.tolist())
+    parsed = read_formula(formula, table.columns.tolist(), effects)
     data, notes = complete_rows(parsed, table, missing)
     index = data.table.index
 
@@ -145,25 +165,36 @@ def design_of(formula: str, table: pd.DataFrame, missing: str = "raise") -> Desi
     stratum, strata = coding.read_strata(parsed, data)
     # Groups are the same groups however R would number them.
     data.notes.clear()
-    outcome, subject = add_entry(read_outcome(parsed, data), parsed, data, cluster)
+    groupings, level, z = read_groupings(parsed, data)
+    # Normal effects alone leave no frailty that a subject's rows would have to share.
+    shared = np.zeros_like(cluster) if groupings and not parsed.cluster else cluster
+    outcome, subject = add_entry(read_outcome(parsed, data), parsed, data, shared)
     checks.check_events(parsed, outcome, cluster, clusters)
+    cluster_name = parsed.cluster.label if parsed.cluster else None
+    if level is None or parsed.cluster:
+        checks.warn_of_sudden_events(parsed, outcome, cluster_name, cluster, clusters)
+    else:
+        place = grouping_of_subjects(outcome, level)
+        name, levels = groupings[place].name, groupings[place].levels
+        checks.warn_of_sudden_events(parsed, outcome, name, level[:, place], levels)
     variables = {node: coding.read_variable(node, data) for node in parsed.variables}
     stratifying = coding.stratifying_variables(parsed, variables, stratum)
     absorbed = absorbed_terms(parsed.terms, stratifying)
     x, coef_names, terms = coding.model_matrix(parsed, variables, index, absorbed)
-    covariates = Covariates(x, coding.read_offset(parsed, data), stratum, cluster)
+    covariates = Covariates(x, coding.read_offset(parsed, data), stratum, cluster, level, z)
     coding.check_cells(parsed, variables, absorbed)
     checks.check_rank(covariates, coef_names)
 
     if notes and any(what in ("summary", "moments", "basis") for what, _ in data.memory):
         notes[0] += " Means, breaks and knots come from the rows kept, where R uses every row."
     notes += [*parsed.notes, *data.notes]
-    notes += coding.difference_notes(parsed, variables, stratifying, data)
+    notes += coding.difference_notes(parsed.terms, variables, stratifying, data)
     notes += both_sides_notes(parsed, outcome, data)
     notes += checks.outcome_notes(parsed, outcome, index)
     notes += checks.group_notes(variables.values(), stratum, strata, outcome.total_events)
     if parsed.cluster:
         notes += checks.cluster_notes(parsed.cluster.label, clusters)
+    notes += grouping_notes(parsed, groupings, covariates, variables, data)
     return Design(
         formula=formula,
         table=data.table,
@@ -172,14 +203,15 @@ def design_of(formula: str, table: pd.DataFrame, missing: str = "raise") -> Desi
         coef_names=coef_names,
         terms=terms,
         clusters=clusters,
-        cluster_name=parsed.cluster.label if parsed.cluster else None,
+        cluster_name=cluster_name,
         strata=strata,
         subject=subject,
         columns=[data.column(name).name for name in parsed.columns],
-        notes=tuple(notes),
+        notes=tuple(dict.fromkeys(notes)),
         parsed=parsed,
         memory=data.memory,
         absorbed=absorbed,
+        groupings=groupings,
     )
 
 

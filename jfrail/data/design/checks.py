@@ -31,10 +31,16 @@ def check_events(
     limits.check(limits.CLUSTER_EVENTS, int(events[busiest]), f"Cluster {clusters[busiest]}")
     if not ((outcome.stop > outcome.start) | outcome.bracketed).any():
         raise DataError("No row has any time at risk. Check the time columns.")
-    sudden = unexposed_events(formula, outcome, cluster)
+
+
+def warn_of_sudden_events(
+    formula: Formula, outcome: Outcome, name: str | None, codes: np.ndarray, labels: pd.Index
+) -> None:
+    """`name` is that of the groups that hold whole subjects. With none, the codes are the rows."""
+    sudden = unexposed_events(formula, outcome, codes if name else np.zeros_like(codes))
     if sudden.any():
-        kind = formula.cluster.label if formula.cluster else "row"
-        pairs = dict.fromkeys(zip(clusters[cluster[sudden]], outcome.stop[sudden], strict=True))
+        kind = name or "row"
+        pairs = dict.fromkeys(zip(labels[codes[sudden]], outcome.stop[sudden], strict=True))
         warn(
             "An event comes with no time at risk (start = stop, and no earlier row of the subject "
             f"ends then) for {some([f'{kind} {label} at {time:g}' for label, time in pairs], 8)}. "
@@ -104,10 +110,10 @@ def outcome_notes(formula: Formula, outcome: Outcome, index: pd.Index) -> Iterat
         )
 
 
-def cluster_notes(name: str, clusters: pd.Index) -> Iterator[str]:
+def cluster_notes(name: str, clusters: pd.Index, kind: str = "cluster") -> Iterator[str]:
     if clusters.dtype.kind == "f":
         yield (
-            f"{name!r} holds decimal numbers, so ids such as 1.1 and 1.10 are one cluster. "
+            f"{name!r} holds decimal numbers, so ids such as 1.1 and 1.10 are one {kind}. "
             "If they differ, store the ids as text that is not a number, such as 1-1 and 1-10."
         )
 

@@ -11,8 +11,10 @@ import pandas as pd
 from jfrail.core import limits
 from jfrail.core.errors import DataError, FormulaError, choices
 from jfrail.data.design import columns
+from jfrail.data.design.algebra import FormulaTerm
+from jfrail.data.design.bars import Block
 from jfrail.data.design.evaluate import TEXTS, Evaluator
-from jfrail.data.design.formula import Formula, FormulaTerm
+from jfrail.data.design.formula import Formula
 from jfrail.data.design.functions import BASES, is_truth, needed_columns, unpack, used_columns
 from jfrail.data.design.margins import coding_notes
 from jfrail.data.design.syntax import Node
@@ -106,7 +108,7 @@ def check_cells(
 
 
 def difference_notes(
-    formula: Formula,
+    terms: Collection[FormulaTerm],
     variables: dict[Node, Variable],
     stratifying: Collection[Node],
     data: Evaluator,
@@ -116,16 +118,19 @@ def difference_notes(
     for node in variables:
         if node in factors or node.calls(*BASES):
             continue
-        leaves = _leaves(node)
-        if all(is_truth(x) or _holds_truths(x, data) for x in leaves):
+        if is_logical(node, data):
             logicals.add(node)
-        elif any(x.calls("as.character") or _is_text(x) for x in leaves):
+        elif any(x.calls("as.character") or _is_text(x) for x in _leaves(node)):
             yield (
                 f"{node.text} is read as a number, where R makes a factor of text. Write "
                 f"as.numeric({node.text}) to keep this, or factor({node.text}) for R's."
             )
-    if any(len(term) > 1 for term in formula.terms):
-        yield from coding_notes(formula.terms, factors, logicals, stratifying)
+    if any(len(term) > 1 for term in terms):
+        yield from coding_notes(terms, factors, logicals, stratifying)
+
+
+def is_logical(node: Node, data: Evaluator) -> bool:
+    return all(is_truth(x) or _holds_truths(x, data) for x in _leaves(node))
 
 
 def _is_text(node: Node) -> bool:
@@ -137,16 +142,23 @@ def _holds_truths(node: Node, data: Evaluator) -> bool:
 
 
 def model_matrix(
-    formula: Formula, variables: dict[Node, Variable], index: pd.Index, absorbed: list[FormulaTerm]
+    formula: Formula | Block,
+    variables: dict[Node, Variable],
+    index: pd.Index,
+    absorbed: list[FormulaTerm],
+    intercept: bool = True,
 ) -> tuple[np.ndarray, list[str], tuple[CodedTerm, ...]]:
-    """Treatment coding beside an intercept, which is then left to the baseline."""
+    """Treatment coding beside an intercept, which is then left to the baseline.
+
+    With no `intercept`, the first factor keeps all its levels, as in R.
+    """
     width = sum(math.prod(len(variables[node].names) for node in term) for term in formula.terms)
     limits.check(limits.COEFFICIENTS, width, "The formula")
     limits.check(limits.DESIGN_CELLS, width * len(index), "The model matrix")
     if any(len(term) > 1 for term in formula.terms):
-        x, grouped = with_interactions(formula, variables, len(index), absorbed)
+        x, grouped = with_interactions(formula, variables, len(index), absorbed, intercept)
     else:
-        x, grouped = main_effects(list(variables.values()), len(index))
+        x, grouped = main_effects(list(variables.values()), len(index), intercept)
     names: list[str] = []
     terms = []
     for term, group in zip(formula.terms, grouped, strict=True):
@@ -165,20 +177,28 @@ def model_matrix(
     return x, names, tuple(terms)
 
 
-def main_effects(variables: list[Variable], rows: int) -> tuple[np.ndarray, list[list[str]]]:
+def main_effects(
+    variables: list[Variable], rows: int, intercept: bool = True
+) -> tuple[np.ndarray, list[list[str]]]:
     """The common case, which does without formulaic and the 0.4 s that importing it takes."""
     blocks, names = [np.empty((rows, 0))], []
     for variable in variables:
         values, labels = variable
+        first = int(variable.is_factor and intercept)
         blocks.append(
-            values[:, None] == np.arange(1, len(labels)) if variable.is_factor else values
+            values[:, None] == np.arange(first, len(labels)) if variable.is_factor else values
         )
-        names.append(labels[variable.is_factor :])
+        names.append(labels[first:])
+        intercept |= variable.is_factor
     return np.hstack(blocks), names
 
 
 def with_interactions(
-    formula: Formula, variables: dict[Node, Variable], rows: int, absorbed: list[FormulaTerm]
+    formula: Formula | Block,
+    variables: dict[Node, Variable],
+    rows: int,
+    absorbed: list[FormulaTerm],
+    intercept: bool = True,
 ) -> tuple[np.ndarray, list[list[str]]]:
     """formulaic finds a coding of full rank. It sees only the names v0, v1, ... and arrays."""
     import formulaic
@@ -197,13 +217,13 @@ def with_interactions(
         *sorted(absorbed, key=len),
         *sorted((x for x in formula.terms if x not in absorbed), key=len),
     ]
-    spelled = ["1", *(":".join(keys[node] for node in term) for term in terms)]
+    spelled = ["1"] * intercept + [":".join(keys[node] for node in term) for term in terms]
     with np.errstate(all="ignore"):
         matrix = formulaic.Formula(spelled, _ordering="none").get_model_matrix(
             pd.DataFrame(index=range(rows)), context=context, output="numpy", na_action="ignore"
         )
     spec = matrix.model_spec
-    places = dict(zip(terms, list(spec.term_indices.values())[1:], strict=True))
+    places = dict(zip(terms, list(spec.term_indices.values())[intercept:], strict=True))
     places |= {term: [] for term in absorbed}
     order = [place for term in formula.terms for place in places[term]]
     names = [

@@ -5,17 +5,14 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from jfrail.core import limits
 from jfrail.core.errors import FormulaError
-from jfrail.data.design import specials
+from jfrail.data.design import bars, specials
 from jfrail.data.design.advice import FRAILTIES, SPECIALS
+from jfrail.data.design.algebra import FormulaTerm, distinct, expand
 from jfrail.data.design.arrays import OutcomeKind
-from jfrail.data.design.functions import SUMMARIES, bind, check_expression, resolve, used_columns
+from jfrail.data.design.functions import bind, check_expression, resolve, used_columns
 from jfrail.data.design.response import read_response
 from jfrail.data.design.syntax import Node, column_node, parse
-
-FormulaTerm = tuple[Node, ...]
-"""The variables that are multiplied together; a main effect has one."""
 
 _EXAMPLE = "Surv(time, status) ~ age + cluster(id)"
 _DOT = Node("name", ".")
@@ -36,15 +33,28 @@ class Formula:
     """What marks an observed event, in the outcomes of Surv()."""
     frailty: specials.NamedFrailty | None
     notes: tuple[str, ...]
+    groups: tuple[bars.Group, ...] = ()
+    """Those that have normal effects."""
 
     @functools.cached_property
     def variables(self) -> list[Node]:
         return list(dict.fromkeys(node for term in self.terms for node in term))
 
     @functools.cached_property
+    def group_parts(self) -> list[Node]:
+        """What labels the levels of the normal effects."""
+        return list(dict.fromkeys(node for group in self.groups for node in group.parts))
+
+    @functools.cached_property
+    def labels(self) -> list[Node]:
+        """The rest of the right-hand side, which new data may lack."""
+        return list(filter(None, [self.cluster, *self.group_parts, self.entry, self.subject]))
+
+    @functools.cached_property
     def predictors(self) -> list[Node]:
         """What a row's hazard depends on."""
-        return [*self.variables, *self.strata, *self.offsets]
+        slopes = [node for group in self.groups for node in group.variables]
+        return [*self.variables, *self.strata, *self.offsets, *slopes]
 
     @functools.cached_property
     def predictor_columns(self) -> list[str]:
@@ -53,38 +63,44 @@ class Formula:
 
     @functools.cached_property
     def right_columns(self) -> list[str]:
-        return used_columns(*self.predictors, self.cluster, self.entry, self.subject)
+        return used_columns(*self.predictors, *self.labels)
 
     @functools.cached_property
     def columns(self) -> list[str]:
-        nodes = [*self.response, *self.predictors, self.cluster, self.entry, self.subject]
-        return used_columns(*nodes, summarised=True)
+        return used_columns(*self.response, *self.predictors, *self.labels, summarised=True)
 
 
-def read_formula(text: str, table_columns: Iterable[object] = ()) -> Formula:
-    """The table's columns say what a dot stands for, and whether T and F are columns."""
-    names = tuple(unicodedata.normalize("NFC", str(name)) for name in table_columns)
+def read_formula(text: str, columns: Iterable[object] = (), effects: Iterable[str] = ()) -> Formula:
+    """The table's columns say what a dot stands for, and whether T and F are columns.
+
+    `effects` names groups that are to have normal effects, which a lone (1 | g) otherwise has not.
+    """
+    names = tuple(unicodedata.normalize("NFC", str(name)) for name in columns)
     # What is not text is refused, and may not be hashable.
-    return (_remembered if isinstance(text, str) else _read)(text, names)
+    return (_remembered if isinstance(text, str) else _read)(text, names, tuple(effects))
 
 
 @functools.lru_cache(maxsize=32)
-def _remembered(text: str, names: tuple[str, ...]) -> Formula:
-    return _read(text, names)
+def _remembered(text: str, names: tuple[str, ...], effects: tuple[str, ...]) -> Formula:
+    return _read(text, names, effects)
 
 
-def _read(text: str, names: tuple[str, ...]) -> Formula:
+def _read(text: str, names: tuple[str, ...], effects: tuple[str, ...]) -> Formula:
     left, right = resolve(_tree(text), set(names)).arguments
     kind, response, status = read_response(left)
     others = [column_node(name) for name in names if name not in left.columns]
-    terms = [term for term in _expand(_fill_dot(right, others)) if term]
+    bars.check_enclosed(right)
+    terms = [term for term in expand(_spell_out(right, others)) if term]
     special = list(dict.fromkeys(x for term in terms for x in term if x.calls(*SPECIALS)))
     entry, subject = specials.read_entry([node for node in special if node.calls("entry")])
-    cluster, frailty = specials.read_cluster([node for node in special if node.calls(*FRAILTIES)])
+    shared, normal = bars.sort_terms([x for x in special if x.calls(*FRAILTIES)], effects)
+    cluster, frailty = specials.read_cluster(shared)
+    groups = bars.read_groups(normal)
+    bars.check_named(effects, groups, cluster)
     strata = tuple(
         x for node in special if node.calls("strata") for x in specials.read_strata(node)
     )
-    terms = _distinct(
+    terms = distinct(
         [
             tuple(dict.fromkeys(specials.strata_factor(x) if x in special else x for x in term))
             for term in terms
@@ -94,10 +110,12 @@ def _read(text: str, names: tuple[str, ...]) -> Formula:
     notes = []
     if "." in right.columns:
         terms = [term for term in terms if term not in [(x,) for x in (*strata, entry, subject)]]
+        roles = {name: "a group" for group in groups for x in group.parts for name in x.columns}
+        roles |= dict.fromkeys(cluster.columns if cluster else [], "the cluster")
         for node in others:
-            if cluster and (node,) in terms and node.value in cluster.columns:
+            if (node,) in terms and (role := roles.get(node.label)):
                 notes.append(
-                    f"The dot makes {node.label!r} a covariate as well as the cluster, as in R. "
+                    f"The dot makes {node.label!r} a covariate as well as {role}, as in R. "
                     f"Write . - {node.text} to leave it out."
                 )
     offsets = tuple(bind(node, "x")["x"] for node in special if node.calls("offset"))
@@ -113,8 +131,9 @@ def _read(text: str, names: tuple[str, ...]) -> Formula:
         status=status,
         frailty=frailty,
         notes=tuple(notes),
+        groups=groups,
     )
-    for node in filter(None, [*response, *formula.predictors, cluster, entry, subject]):
+    for node in [*response, *formula.predictors, *formula.labels]:
         check_expression(node)
     for name in {"NA", "NaN", "NULL"}.intersection(formula.columns).difference(names):
         raise FormulaError(
@@ -145,89 +164,12 @@ def _tree(text: str) -> Node:
     raise FormulaError(f"A formula has an outcome, a ~ and terms, as in {_EXAMPLE!r}.")
 
 
-def _fill_dot(node: Node, others: list[Node]) -> Node:
+def _spell_out(node: Node, others: list[Node]) -> Node:
+    """Fill in the dot, and tell || from | where they make a term and not a logical or."""
+    if node.calls("|"):
+        return bars.marked(node)
     if node == _DOT:
         return Node("call", "+", tuple(others), text=".")
     if node.calls(*_ALGEBRA):
-        return replace(node, arguments=tuple(_fill_dot(x, others) for x in node.arguments))
+        return replace(node, arguments=tuple(_spell_out(x, others) for x in node.arguments))
     return node
-
-
-def _expand(node: Node) -> list[FormulaTerm]:
-    """Wilkinson and Rogers's algebra. The intercept is the empty term."""
-    if node.kind == "constant" and node.value in (0.0, 1.0):
-        return [()]
-    if node.calls("^"):
-        return _power(node)
-    # Before a list of values, %in% is a test; before a term, it nests.
-    nests = node.calls("%in%") and not _is_list(node.arguments[1])
-    if not node.calls("+", "-", "*", ":", "/") and not nests:
-        if not node.columns and not node.calls(*SPECIALS):
-            raise FormulaError(
-                f"The term {node.text} uses no column. Write arithmetic inside I(), as in "
-                "I(age / 10), and a column name with spaces in backticks."
-            )
-        return [(node,)]
-    parts = [_expand(argument) for argument in node.arguments]
-    if node.calls("+"):
-        return _distinct([term for part in parts for term in part])
-    if node.calls("-"):
-        return _remove(parts[0] if len(parts) == 2 else [], parts[-1], node)
-    left, right = parts
-    if node.calls("/"):
-        return _distinct(left + _cross([_joined(left)], right))
-    if nests:
-        return _distinct(_cross(left, [_joined(right)]))
-    return _distinct((left + right if node.calls("*") else []) + _cross(left, right))
-
-
-def _is_list(node: Node) -> bool:
-    return not node.columns or node.calls("c", "levels", *SUMMARIES)
-
-
-def _joined(terms: list[FormulaTerm]) -> FormulaTerm:
-    return tuple(dict.fromkeys(variable for term in terms for variable in term))
-
-
-def _power(node: Node) -> list[FormulaTerm]:
-    base, order = _expand(node.arguments[0]), node.arguments[1]
-    if len(base) < 2 or order.kind != "constant" or order.value not in range(1, 100):
-        raise FormulaError(
-            f"In a formula ^ crosses terms, as in (a + b + c)^2. For a power write I({node.text})."
-        )
-    limits.check(limits.INTERACTION_ORDER, int(order.value), f"An interaction in {node.text}")
-    terms = base
-    for _ in range(int(order.value) - 1):
-        terms = _distinct(terms + _cross(terms, base))
-    return terms
-
-
-def _remove(terms: list[FormulaTerm], unwanted: list[FormulaTerm], node: Node) -> list[FormulaTerm]:
-    gone = {frozenset(term) for term in unwanted if term}
-    if not gone <= {frozenset(term) for term in terms}:
-        raise FormulaError(
-            f"{node.text} removes a term that is not in the formula. Leave it out or, for a "
-            "difference, write I(a - b). Put a column name with a hyphen in backticks."
-        )
-    return [term for term in terms if frozenset(term) not in gone]
-
-
-def _cross(left: list[FormulaTerm], right: list[FormulaTerm]) -> list[FormulaTerm]:
-    # Squaring a sum makes each pair twice.
-    limits.check(limits.COEFFICIENTS, len(left) * len(right) // 2, "The formula")
-    for term in left + right:
-        if not term:
-            raise FormulaError("A number cannot be part of an interaction. Use I(), as in I(1/x).")
-        if term[0].calls(*SPECIALS) and not term[0].calls("strata"):
-            raise FormulaError(f"{term[0].text} cannot be part of an interaction. Add it with +.")
-    terms = [tuple(dict.fromkeys(first + second)) for first in left for second in right]
-    limits.check(limits.INTERACTION_ORDER, max(map(len, terms), default=0), "An interaction")
-    return terms
-
-
-def _distinct(terms: list[FormulaTerm]) -> list[FormulaTerm]:
-    first: dict[frozenset[Node], FormulaTerm] = {}
-    for term in terms:
-        first.setdefault(frozenset(term), term)
-    limits.check(limits.COEFFICIENTS, len(first), "The formula")
-    return list(first.values())

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 from itertools import combinations
 
-from jfrail.data.design.formula import FormulaTerm
+from jfrail.data.design.algebra import FormulaTerm
 from jfrail.data.design.syntax import Node
 
 Product = frozenset[Node]

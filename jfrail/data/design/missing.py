@@ -21,7 +21,7 @@ def complete_rows(
     if not len(table):
         raise DataError("The table has no rows.")
     data = Evaluator(table)
-    right = needed_columns(*formula.predictors, formula.cluster, formula.entry, formula.subject)
+    right = needed_columns(*formula.predictors, *formula.labels)
     if formula.kind == "interval":
         low, high = map(needed_columns, formula.response)
         ends = ", ".join(node.text for node in formula.response)

@@ -1,10 +1,15 @@
 """New rows, brought to the reading that the fitted table had."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from jfrail.core.errors import DataError
 from jfrail.data.design import columns
+from jfrail.data.design.evaluate import Evaluator
+from jfrail.data.design.functions import needed_columns, used_columns
+from jfrail.data.design.syntax import Node
 from jfrail.data.design.values import corrected
 from jfrail.data.tables.notes import Note, note_of, with_notes
 
@@ -45,6 +50,16 @@ def _relabelled(values: pd.Series, labels: dict[object, str], seen: pd.Series) -
     if columns.holds_words(pd.Series(texts)):
         places = np.where(places >= 0, places, by_code)
     return cells.mask(places >= 0, texts.to_numpy()[places])
+
+
+def labelled_rows(nodes: Sequence[Node], data: Evaluator) -> tuple[np.ndarray, Evaluator]:
+    """Which rows give these labels of a cluster or a level, and a reader of those rows."""
+    given = np.zeros(len(data.table), bool)
+    if all(map(data.has, used_columns(*nodes))):
+        given = ~data.gaps(needed_columns(*nodes))
+    # A label that the fit has not seen is no fault here, but a new group.
+    memory = {key: value for key, value in data.memory.items() if key[0] != "levels"}
+    return given, Evaluator(data.table[given], memory)
 
 
 def same_values(first: pd.DataFrame, second: pd.DataFrame, name: str) -> bool:

@@ -29,7 +29,8 @@ def read_cluster(nodes: list[Node]) -> tuple[Node | None, NamedFrailty | None]:
         raise FormulaError(
             f"The formula has more than one frailty term ({nodes[0].text} and {nodes[1].text}). "
             "A model has one shared frailty, and cluster() is one too. Keep the one for the "
-            "smaller groups. Larger groups g, if they are few, can be factor(g) or strata(g)."
+            "smaller groups, and give any other groups g normal effects, as in "
+            "cluster(id) + (1 | g)."
         )
     node, family = nodes[0], None
     if node.calls("cluster"):
@@ -39,31 +40,25 @@ def read_cluster(nodes: list[Node]) -> tuple[Node | None, NamedFrailty | None]:
                 "cluster(centre:id) if ids repeat. The frailty option chooses the distribution."
             )
         group = node.children[0]
-    elif not node.calls("|"):
-        group, family = _frailty(node)
-    elif node.arguments[0] == Node("constant", 1.0):
+    elif node.calls("|"):
         group = node.arguments[1]
     else:
-        raise FormulaError(
-            f"({node.text}) asks for a random slope, and only a shared frailty can be fitted. "
-            f"Write (1 | {node.arguments[1].text}), with its parentheses. For a logical or, write "
-            f"I({node.text})."
-        )
+        group, family = _frailty(node)
     if group.calls("/"):
-        outer, inner = (x.text.replace("/", ":") for x in group.arguments)
         raise FormulaError(
             f"{node.text} asks for nested frailties, and a model has one. Write "
-            f"cluster({outer}:{inner}) for the inner one, with strata({outer}) if those are few, "
-            f"or cluster({outer}) for the outer one."
+            f"cluster({group.text.replace('/', ':')}) + (1 | {group.arguments[0].text}) for a "
+            f"frailty inside normal effects, or (1 | {group.text}) for normal effects alone."
         )
     if not group.columns:
         raise FormulaError(
             f"{node.text} must name a column. For a frailty in each row, leave the term out."
         )
     if group.calls("+", "*"):
+        first, *rest = (x.text for x in group.arguments)
         raise FormulaError(
-            f"{node.text} must name one column, or a:b for each pair of values: crossed frailties "
-            "cannot be fitted."
+            f"{node.text} must name one column, or a:b for each pair of values. For crossed "
+            f"groups write cluster({first}){''.join(f' + (1 | {x})' for x in rest)}."
         )
     return group, family
 

@@ -52,21 +52,24 @@ def subjects_of(
     if outcome.kind in ("right", "interval"):
         return Subjects(np.arange(len(cluster)), False)
 
+    level, is_grouped = design.covariates.level, bool(design.cluster_name or design.groupings)
     groups = cluster if design.cluster_name else np.zeros_like(cluster)
+    if level is not None and not design.cluster_name:
+        groups = level[:, grouping_of_subjects(outcome, level)]
     codes = design.subject if column is None else _named(design, column, groups)
     events, overlapping = int(outcome.events.sum()), overlaps(outcome, groups)
     # The less sure the subjects, the more events must be followed by a row to rule out chance.
     guessed = np.zeros(len(cluster), bool)
     if codes is not None:
         previous, needed = previous_rows(outcome, codes), 1
-    elif design.cluster_name and not overlapping:
-        codes, previous, needed = cluster, previous_rows(outcome, cluster), 2 if events > 1 else 1
+    elif is_grouped and not overlapping:
+        codes, previous, needed = groups, previous_rows(outcome, groups), 2 if events > 1 else 1
     else:
         previous, needed = _previous_in_table(outcome, groups), max(2, (events + 1) // 2)
         later, earlier = _loose_ends(outcome, groups, previous)
         guessed[later] = overlapping
         # Among all the rows of a table, equal times say nothing.
-        if design.cluster_name or not overlapping:
+        if is_grouped or not overlapping:
             previous[later] = earlier
 
     after_event = (previous >= 0) & (outcome.events[previous] > 0)
@@ -81,12 +84,26 @@ def subjects_of(
     return Subjects(codes, recurs, doubtful or bool(guessed.any()))
 
 
+def grouping_of_subjects(outcome: Outcome, level: np.ndarray) -> int:
+    """The grouping that stands in for a cluster term in telling whose rows are whose.
+
+    It is the coarsest whose rows never overlap in time, since a finer one names parts of a history.
+    Failing that, it is the finest that does not cut through the histories, as a period would.
+    """
+    coarsest_first = np.argsort([len(np.unique(codes)) for codes in level.T], kind="stable")
+    for place in coarsest_first:
+        if not overlaps(outcome, level[:, place]):
+            return int(place)
+    links = np.array([np.sum(_previous_in_table(outcome, codes) >= 0) for codes in level.T])
+    return int(coarsest_first[links[coarsest_first] >= 0.9 * links.max()][-1])
+
+
 def history_of(design: "Design") -> History:
     subjects = subjects_of(design)
     if subjects.recurrent:
         return "recurrent"
     # With no ids every row has a frailty of its own, and so stands alone.
-    has_ids = design.cluster_name is not None or design.subject is not None
+    has_ids = bool(design.cluster_name or design.groupings) or design.subject is not None
     return "split" if has_ids and subjects.codes.max() + 1 < len(subjects.codes) else "single"
 
 

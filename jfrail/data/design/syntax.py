@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, NoReturn
 
 from jfrail.core import limits
@@ -19,6 +19,9 @@ class Node:
     keywords: tuple[tuple[str, "Node"], ...] = ()
     text: str = field(default="", compare=False)
     depth: int = field(default=0, compare=False)
+    sign: str = field(default="", compare=False)
+    """An operator as it was typed: |, || and `or` are one operator in an expression."""
+    in_parentheses: bool = field(default=False, compare=False)
 
     def calls(self, *names: str) -> bool:
         return self.kind == "call" and self.value in names
@@ -161,12 +164,13 @@ class _Parser:
             binding = _BINDING.get(operator, 0)
             if binding <= floor:
                 break
+            sign = self.source[self.next.start : self.next.end]
             self.position += 1
             # Powers group from the right. A sum is one node, so that its length is not depth.
             operands = [left, self.expression(binding - (operator == "^"), depth + 1)]
             while operator == "+" and self.accept("+"):
                 operands.append(self.expression(binding, depth + 1))
-            left = self.call(operator, start, operands)
+            left = replace(self.call(operator, start, operands), sign=sign)
         return left
 
     def operand(self, depth: int) -> Node:
@@ -188,7 +192,7 @@ class _Parser:
             inner = self.expression(0, depth)
             if not self.accept(")"):
                 self.fail("a closing parenthesis")
-            return inner
+            return replace(inner, in_parentheses=True)
         binding = _BINDING["!" if text == "!" else "+-"]
         return self.call(text, start, [self.expression(binding, depth)])
 

@@ -15,13 +15,12 @@ _NOTABLE_SHARE, _NOTABLE_ERRORS = 0.1, 1.0
 _HEAP = 5
 
 
-def unexposed_events(formula: Formula, outcome: Outcome, cluster: np.ndarray) -> np.ndarray:
+def unexposed_events(formula: Formula, outcome: Outcome, groups: np.ndarray) -> np.ndarray:
     """Events on rows of no length, other than those on the day on which an earlier row ends."""
     lasts = outcome.stop > outcome.start
     sudden = (outcome.events > 0) & ~lasts
     if not sudden.any():
         return sudden
-    groups = cluster if formula.cluster else np.zeros_like(cluster)
     # Where rows are different subjects', one that ends at the same time is a coincidence.
     if overlaps(outcome, groups) and not (formula.subject or continues_histories(outcome, groups)):
         return sudden

@@ -33,7 +33,8 @@ def windows_of(design: Design, subjects: Subjects) -> Windows:
 
     # A row that only an event of the original data split off goes back into the row before it.
     covariates = design.covariates
-    keys = np.column_stack([covariates.x, covariates.offset, covariates.stratum])[order]
+    parts = [covariates.x, covariates.offset, covariates.stratum, covariates.level, covariates.z]
+    keys = np.column_stack([part for part in parts if part is not None])[order]
     unchanged = np.all(keys == np.roll(keys, 1, axis=0), axis=1)
     opens = ~(after_event & unchanged & abuts(outcome, order))
     heads, tails = order[opens], order[np.roll(opens, -1)]

@@ -48,6 +48,12 @@ def write_outcome(
                 f"{name!r} is part of the outcome and of a covariate, so a new outcome would "
                 "change the covariate too. Give the covariate a copy of the column."
             )
+    for name in used_columns(*formula.group_parts):
+        if not after.column(name).equals(before.column(name)):
+            raise FormulaError(
+                f"{name!r} is part of the outcome and of a group, so a new outcome would "
+                "change the groups too. Give the group a copy of the column."
+            )
     return table
 
 
