@@ -43,6 +43,7 @@ def grouping_notes(
                     f"Each level of {group.name!r} already has a hazard of its own through {name}, "
                     "so the sd of its intercepts is not identified, and rests on the prior. "
                     "Remove one of the two."
+                    + (" For slopes alone, put 0 + before them." if group.variables else "")
                 )
         yield from _slope_notes(grouping, codes, z)
         yield from _reading_notes(group, grouping, data)

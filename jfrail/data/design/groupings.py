@@ -9,7 +9,7 @@ import pandas as pd
 
 from jfrail.core import limits
 from jfrail.core.errors import DataError, FormulaError, some
-from jfrail.data.design.bars import Block, Group
+from jfrail.data.design.bars import Group
 from jfrail.data.design.columns import as_labels, locate
 from jfrail.data.design.covariates import model_matrix, read_variable
 from jfrail.data.design.evaluate import Evaluator
@@ -174,15 +174,13 @@ def _check_rank(group: Group, matrix: np.ndarray, names: tuple[str, ...], data: 
 
 
 def _rank_remedy(group: Group, data: Evaluator) -> str:
-    def factors(block: Block) -> list[str]:
-        return [x.text for x, *rest in block.terms if not rest and read_variable(x, data).is_factor]
-
-    whole = [name for block in group.blocks if not block.intercept for name in factors(block)[:1]]
-    if len(whole) + group.blocks[0].intercept < 2:
+    later = [node for block in group.blocks[1:] for node in block.variables]
+    factors = [node for node in later if read_variable(node, data).is_factor]
+    if not factors:
         return "Remove one of them."
+    second = spell(data.levels(factors[0])[1].tolist())[1]
     return (
-        f"As in lme4, a factor keeps all its levels with || or with no intercept. Write "
-        f"(1 + {whole[-1]} | {group.text}) for correlated effects. For independent ones, write "
-        f"each level but the first as a number: (1 + as.numeric({whole[-1]} == 'level') || "
-        f"{group.text})."
+        "As in lme4, a factor keeps all its levels with || or with no intercept. For correlated "
+        "effects, put all the terms before one single bar. For independent ones, write each level "
+        f"but the first as a number, such as as.numeric({factors[0].enclosed} == {second!r})."
     )
