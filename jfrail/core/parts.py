@@ -113,6 +113,8 @@ class Parameter:
     """Scaling every parameter so marked by c scales the hazard by c."""
     start: float | None = None
     """Where searches begin, unit-free; by default 0, 1 or the middle of the support."""
+    labels: tuple[str, ...] | None = None
+    """What a vector's elements are called; by default their positions."""
     _first_edition: "Parameter | None" = field(default=None, repr=False)
 
     def formerly(self, **fields: Any) -> "Parameter":

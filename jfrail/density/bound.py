@@ -1,7 +1,7 @@
 """Everything that defines one model of one data set."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +26,11 @@ from jfrail.density.simulation import Cohort
 from jfrail.density.target import ModelTarget
 from jfrail.density.terms import FixedEffects, Offset
 from jfrail.density.unlike_strata import unlike_strata_notes
+from jfrail.density.effects.build import Levels, levels_of
+from jfrail.density.effects.model import Effects
+from jfrail.density.effects.target import EffectsTarget
+from jfrail.density.targets import posterior_target
+from jfrail.effects.base import Structure
 from jfrail.frailty.base import Frailty
 
 
@@ -47,14 +52,19 @@ class BoundModel:
     """Of the default priors. The first has neither of the fields below."""
     contrasts: np.ndarray | None = None
     strata: Strata | None = None
+    levels: Levels = field(default_factory=Levels)
 
     @property
     def parts(self) -> dict[str, Part]:
         return {"baseline": self.baseline, "frailty": self.frailty}
 
+    @property
+    def effects(self) -> Effects:
+        return self.levels.effects
+
     @cached_property
     def parameters(self) -> ModelParameters:
-        design, parts = self.design, self.parts
+        design, parts = self.design, self.parts | {"effects": self.effects}
         strata = None if design.strata is None else list(design.strata)
         declared = list(declare(parts, design.coef_names, strata, self.scales, self.edition))
         coef_unit = np.asarray(self.link.coef_unit(self.scales) / self.spread)
@@ -75,7 +85,7 @@ class BoundModel:
     @cached_property
     def hazard(self) -> Hazard:
         strata = 1 if self.design.strata is None else len(self.design.strata)
-        terms = (FixedEffects(self.centre), Offset())
+        terms = (FixedEffects(self.centre), Offset(), *self.effects.terms)
         return Hazard(self.baseline, self.link, terms, strata, self.scales)
 
     @cached_property
@@ -99,10 +109,8 @@ class BoundModel:
         return Cohort(self.hazard, self.frailty, data, len(self.design.clusters))
 
     @property
-    def target(self) -> ModelTarget:
-        parameter_map, likelihood = self.parameter_map, self.likelihood
-        moves = [own.move(parameter_map, self.data, likelihood) for own in self.parameters.unknowns]
-        return ModelTarget(parameter_map, likelihood, moves)
+    def target(self) -> ModelTarget | EffectsTarget:
+        return posterior_target(self.parameters, self.data, self.likelihood)
 
     @property
     def notes(self) -> list[str]:
@@ -142,10 +150,12 @@ def bind(
     link: Link,
     given: Mapping[str, Any] | None,
     edition: int = EDITION,
+    structures: Mapping[str, Structure] | None = None,
 ) -> BoundModel:
     """Check that the parts, priors and data suit one another. Nothing is compiled."""
     given = normalised(given)
     _check_cluster_sizes(design, frailty)
+    design, levels = levels_of(design, structures or {}, link, not frailty.is_constant)
     timeline = scaling.timeline_of(design.outcome)
     asked, origin = baseline, timeline.first if edition > 1 else 0.0
     baseline = asked.bind(timeline._replace(origin=origin))
@@ -177,6 +187,7 @@ def bind(
         edition,
         contrasts,
         strata,
+        levels,
     )
     # Building these is what refuses a prior or a combination.
     _ = bound.parameters, bound.data

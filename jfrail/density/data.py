@@ -42,6 +42,9 @@ class Data:
     follow_up: Any = None
     overflow: Any = False
     """Whether a simulation gave more events than there was room for."""
+    level: Any = None
+    """For normal effects: each row's level in each grouping, and all their columns."""
+    z: Any = None
 
     def replace(self, **columns: Any) -> "Data":
         """A copy with other values in some columns, which keep their shapes and types.
@@ -117,4 +120,6 @@ def data_of(outcome: Outcome, covariates: Covariates) -> Data:
         covariates.stratum,
         covariates.cluster,
         counted=bool(outcome.kind == "counts" or outcome.counts.any()),
+        level=covariates.level,
+        z=covariates.z,
     )

@@ -16,6 +16,7 @@ from jfrail.density.likelihood import Likelihood
 from jfrail.density.model_parameters import ModelParameters
 from jfrail.density.parameters.map import ParameterMap
 from jfrail.density.target import ModelTarget
+from jfrail.density.targets import conditional_target
 
 
 @program
@@ -68,7 +69,10 @@ def cluster_log_likelihood(bound: BoundModel, centred: Params) -> np.ndarray:
 
 def why_not_finite(bound: BoundModel) -> str:
     """Which term or clusters make the log density infinite or undefined at the start."""
-    params, log_prior, unknowns = _at_start(bound.target)
+    parameters = bound.parameters
+    target = conditional_target(parameters, parameters.unknowns, bound.data, bound.likelihood)
+    params, log_prior, unknowns = _at_start(target)
+    unknowns |= {own.key: np.zeros((own.count, len(own.columns))) for own in bound.effects.terms}
     opening = "The log density is not finite at any starting point"
     for key, value in params.items():
         if not np.all(np.isfinite(value)):

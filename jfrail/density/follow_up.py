@@ -118,7 +118,8 @@ def recurrent_events(
     times = jax.lax.map(lambda target: cohort.time_to_reach(params, log_w, target), targets)
     # Rounding must not put close events out of order.
     stop = jnp.where(event, jnp.minimum(jax.lax.cummax(times), end[None]), end[None])
-    by_row = {name: getattr(data, name) for name in ("x", "offset", "stratum", "cluster")}
+    names = ("x", "offset", "stratum", "cluster", "level", "z")
+    by_row = {name: getattr(data, name) for name in names}
 
     def on_first_piece(values: Array) -> Array:
         return jnp.pad(values[:, None], ((0, 0), (0, max_events))).ravel()

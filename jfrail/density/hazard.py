@@ -55,6 +55,13 @@ class Hazard(Part):
     def instant(self, t: Any) -> Any:
         return prepared.instant(self.baseline, prepared.positive(t))
 
+    def with_effects(self, params: Params, key: Array) -> dict[str, Any]:
+        """`params`, with new draws of any normal effects that it lacks. `key` stays fit for use."""
+        found = dict(params)
+        for index, term in enumerate(self.terms):
+            found |= term.drawn(params, jax.random.fold_in(key, 2**20 + index))
+        return found
+
     def linear_predictor(self, params: Params, rows: Rows) -> ByRow:
         pairs = zip(self.terms, rows.columns, strict=True)
         first, *others = (term.value(params, own) for term, own in pairs if own is not None)

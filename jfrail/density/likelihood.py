@@ -106,7 +106,8 @@ def traits(hazard: Hazard, frailty: Frailty, data: Data) -> tuple[Any, ...]:
     """All that a model must share with another to read the same layout."""
     intervals = np.array([0] if data.upper is None else [0, 1, MOST_INTERVALS + 1])
     kinds = tuple(integrators_for(hazard, frailty, intervals).tolist())
-    return kinds, len(frailty.knots), hazard.strata, _most_intervals(frailty, data)
+    terms = tuple(term.outline for term in hazard.terms)
+    return kinds, len(frailty.knots), hazard.strata, _most_intervals(frailty, data), terms
 
 
 def laid_out(hazard: Hazard, frailty: Frailty, data: Data, room: Room) -> Data:

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,11 @@ from jax import Array
 from jfrail.core.arrays import is_traced
 from jfrail.core.errors import ModelError, choices
 from jfrail.core.parts import Params, Part, Support
+from jfrail.density.effects.model import Effects
 from jfrail.density.moves.base import Unknowns
 from jfrail.density.parameters import build, priors
 from jfrail.density.parameters.build import Contrasts, Declared
+from jfrail.density.parameters.correlation import Correlations
 from jfrail.density.parameters.map import ParameterMap
 
 
@@ -83,6 +85,10 @@ class ModelParameters(Part):
         return copy.replace(map=self.map.replace(entries=entries))
 
     @property
+    def effects(self) -> Effects:
+        return cast(Effects, self.map.parts["effects"])
+
+    @property
     def declared(self) -> list[Declared]:
         return build.without_walks(self._declarations.items, self.given)
 
@@ -136,7 +142,7 @@ class ModelParameters(Part):
     def to_user(self, centred: Params) -> dict[str, Any]:
         """With any leading axes in common."""
         shown, shifted = self.shown, self.map.shifted(centred, -1)
-        params = {key: shifted[key] for key in shown}
+        params = {key: shifted[key] for key in [*shown, *self.effects.keys] if key in shifted}
         for own in self.unknowns:
             params |= own.to_user(shifted)
         hidden = "baseline." if any(own.hides_strata for own in shown.values()) else ()
@@ -144,11 +150,15 @@ class ModelParameters(Part):
         return {k: v.squeeze(axis) if k.startswith(hidden) else v for k, v in params.items()}
 
     def from_user(self, params: Params) -> tuple[dict[str, Any], dict[str, Any]]:
-        """What `ParameterMap.complete` takes, and the centred unknowns. Checks names and shapes."""
-        shown, rest, unknowns, ready = self.shown, params, dict[str, Any](), {}
+        """What `ParameterMap.complete` takes, and the centred unknowns and any normal effects.
+
+        It checks names and shapes.
+        """
+        shown, ready = self.shown, {}
         if not isinstance(params, Mapping):
             raise ModelError(f"params must be a dict with the keys {', '.join(shown)}.")
         xp = jnp if is_traced(params) else np
+        rest, unknowns = self.effects.from_user(params, xp)
         for own in self.unknowns:
             rest, centred = own.from_user(rest, xp)
             unknowns |= centred
@@ -173,21 +183,37 @@ class ModelParameters(Part):
             (lower, upper), value = shown.support, ready.get(key, np.zeros(0))
             if not np.all(np.isfinite(value) & (lower <= value) & (value <= upper)):
                 raise ModelError(f"{key} is {params[key]}, but must lie in ({lower:g}, {upper:g}).")
+        for key, value in ready.items():
+            declared = self.map.declared(key)
+            if isinstance(declared, Correlations) and not declared.are_possible(value):
+                raise ModelError(f"{key} is {params[key]}, whose matrix is not positive definite.")
         for own in self.unknowns:
             own.check_values(params)
         return ready, unknowns
 
     def log_prior(self, position: Array, unknowns: Params) -> tuple[dict[str, Array], Array]:
-        """Centred parameters, and the log prior density of the position and the unknowns."""
-        total = 0.0
+        """Centred parameters, and the log prior density of the position and the unknowns.
+
+        The position is the map's, followed by the scores of any normal effects.
+        """
+        position, scores, total = position[: self.map.size], position[self.map.size :], 0.0
         for own in self.unknowns:
             position, value = own.log_prior(self.map, position, unknowns)
             total += value
         centred, log_prior, log_jacobian = self.map.forward(position)
-        return {**centred, **unknowns}, total + log_prior + log_jacobian
+        effects, log_normal = self.effects.from_scores(centred, scores)
+        return {**centred, **unknowns, **effects}, total + log_prior + log_jacobian + log_normal
 
-    def draw_unknowns(self, variate: Callable[[str, Any], Array]) -> dict[str, Array]:
-        return {name: value for own in self.unknowns for name, value in own.draw(variate).items()}
+    def position(self, ready: Params, unknowns: Params) -> Array:
+        """From what `from_user` gives."""
+        centred = self.map.complete(ready)
+        scores = self.effects.to_scores({**centred, **unknowns})
+        return jnp.concatenate([self.map.inverse(centred), *scores])
+
+    def with_the_rest(self, centred: Params, variate: Callable[[str, Any], Array]) -> Params:
+        """The map's parameters, with draws of the unknowns and the normal effects."""
+        drawn = {name: value for own in self.unknowns for name, value in own.draw(variate).items()}
+        return {**centred, **drawn, **self.effects.draw(centred, variate)}
 
     def draw(self, key: Array) -> dict[str, Array]:
         """Centred parameters from the prior."""
@@ -198,4 +224,4 @@ class ModelParameters(Part):
             key, own = jax.random.split(key)
             return distribution.sample(own)
 
-        return self.map.draw(first) | self.draw_unknowns(variate)
+        return dict(self.with_the_rest(self.map.draw(first), variate))

@@ -23,6 +23,9 @@ from jfrail.density.model_parameters import ModelParameters, normalised
 from jfrail.density.moves.locations import LOCATIONS
 from jfrail.density.simulation import Cohort
 from jfrail.density.target import ModelTarget
+from jfrail.density.targets import conditional_target, posterior_target
+from jfrail.density.effects.model import Effects
+from jfrail.density.parameters.map import ParameterMap
 from jfrail.frailty.base import Frailty
 from jfrail.sampling import mixing, plan, pure
 from jfrail.sampling.adaptation import chance_from
@@ -68,7 +71,7 @@ class PureModel(Part):
     @property
     def dimension(self) -> int:
         """The length of a position."""
-        return self._parameters.map.size
+        return self._parameters.map.size + self._parameters.effects.size
 
     def constrain(self, position: Array, locations: Any = None) -> dict[str, Array]:
         """The parameters at a position."""
@@ -76,8 +79,7 @@ class PureModel(Part):
 
     def unconstrain(self, params: Params) -> Array:
         """The position of some parameters."""
-        parameter_map, ready = self._parameters.map, self._parameters.from_user(params)[0]
-        return self._outward(_inverse(parameter_map, ready))
+        return self._outward(_position(self._parameters, *self._parameters.from_user(params)))
 
     def sample_prior(self, key: Array) -> dict[str, Array]:
         """One set of parameters, drawn from the prior."""
@@ -168,7 +170,7 @@ class PureModel(Part):
         from jfrail.density.parameters import sites
 
         parameters = self._parameters
-        centred = parameters.map.through(sites.coordinates) | parameters.draw_unknowns(sites.site)
+        centred = parameters.with_the_rest(parameters.map.through(sites.coordinates), sites.site)
         return {k: numpyro.deterministic(k, v) for k, v in parameters.to_user(centred).items()}
 
     def jump_kernel(self, data: Data) -> Any:
@@ -185,7 +187,8 @@ class PureModel(Part):
         model, data = (
             (self, data) if is_traced((self, data)) else lent(jax.device_get((self, data)))
         )
-        target = model._target(data, [own for own in model._parameters.unknowns if own.names])
+        named = [own for own in model._parameters.unknowns if own.names]
+        target = conditional_target(model._parameters, named, data, model._likelihood(data))
 
         def init(position: Array, locations: Any = None) -> JumpState:
             latent = target.latent if locations is None else self._unknowns(locations)
@@ -194,7 +197,9 @@ class PureModel(Part):
 
         def step(key: Array, state: JumpState) -> tuple[JumpState, JumpInfo]:
             latent = {LOCATIONS: self._unknowns(state.locations)[LOCATIONS]}
-            position, latent, moves = _move(target, key, self._inward(state.position), latent)
+            position, latent, moves = _move(
+                target, self._parameters.effects, key, self._inward(state.position), latent
+            )
             info = JumpInfo(*({name: pair[i] for name, pair in moves.items()} for i in range(2)))
             return init(self._outward(position), latent[LOCATIONS]), info
 
@@ -233,11 +238,6 @@ class PureModel(Part):
         data = data if self._suiting(data).follow_up is None else data.guarded()
         return Likelihood(self._hazard, self._frailty, data)
 
-    def _target(self, data: Data, unknowns: Sequence[Any]) -> ModelTarget:
-        parameter_map, likelihood = self._parameters.map, self._likelihood(data)
-        moves = [own.move(parameter_map, data, likelihood) for own in unknowns]
-        return ModelTarget(parameter_map, likelihood, moves)
-
 
 def _times(name: str, given: Any) -> Array:
     if is_traced(given):
@@ -250,17 +250,24 @@ def _times(name: str, given: Any) -> Array:
 
 
 def _in_order(position: Array, order: np.ndarray) -> Array:
-    return position if np.all(np.diff(order) > 0) else position[order]
+    if np.all(np.diff(order) > 0):
+        return position
+    return jnp.concatenate([position[order], position[len(order) :]])
+
+
+def _centred(parameter_map: ParameterMap, effects: Effects, position: Array) -> dict[str, Array]:
+    centred = parameter_map.forward(position[: parameter_map.size])[0]
+    return centred | effects.from_scores(centred, position[parameter_map.size :])[0]
 
 
 @jax.jit
 def _constrain(parameters: ModelParameters, position: Array, unknowns: Params) -> dict[str, Array]:
-    return parameters.to_user({**parameters.map.forward(position)[0], **unknowns})
+    return parameters.to_user({**_centred(parameters.map, parameters.effects, position), **unknowns})
 
 
 @jax.jit
-def _inverse(parameter_map: Any, ready: Params) -> Array:
-    return parameter_map.inverse(parameter_map.complete(ready))
+def _position(parameters: ModelParameters, ready: Params, unknowns: Params) -> Array:
+    return parameters.position(ready, unknowns)
 
 
 @jax.jit
@@ -284,8 +291,11 @@ def _log_likelihood(model: PureModel, ready: Params, unknowns: Params, data: Dat
 
 
 @jax.jit
-def _move(target: ModelTarget, key: Array, position: Array, latent: Any) -> Any:
-    return target.move(key, position, latent)
+def _move(target: ModelTarget, effects: Effects, key: Array, position: Array, latent: Any) -> Any:
+    centred = _centred(target.parameter_map, effects, position)
+    target = target.replace(held={name: centred[name] for name in effects.keys})
+    moved, latent, tallies = target.move(key, position[: target.size], latent)
+    return position.at[: target.size].set(moved), latent, tallies
 
 
 @functools.partial(jax.jit, static_argnums=(7, 8))
@@ -301,7 +311,7 @@ def _simulate(
     max_events: int | None,
 ) -> Data:
     cohort = Cohort(model._hazard, model._frailty, data, len(data.layout.slots))
-    centred = {**model._parameters.map.complete(ready), **unknowns}
+    centred = model._hazard.with_effects(model._parameters.map.complete(ready) | unknowns, key)
     arguments = (key, cohort, centred, data, jnp.broadcast_to(censoring, data.stop.shape))
     if data.follow_up.recurrent:
         return follow_up.recurrent_events(*arguments, max_events)
@@ -313,7 +323,7 @@ def _sample(
     model: PureModel, key: Array, data: Data, stage: plan.Stage, chains: int, draws: int
 ) -> Samples:
     parameters = model._parameters
-    target = model._target(data, parameters.unknowns)
+    target = posterior_target(parameters, data, model._likelihood(data))
     state, is_finite = pure.init(target, chance_from(key, target.size, chains))
     trace = pure.run(target, state, 0, stage=stage, draws=draws)[1]
     params = parameters.to_user(under(trace, "draws/"))

@@ -17,6 +17,9 @@ from jfrail.sampling.target import Latent, Metric, Target
 class ModelTarget(Target):
     """The posterior, or with terms switched off, what `map` and `mle` climb."""
 
+    held: Params = {}
+    """Parameters that it is conditional on."""
+
     def __init__(
         self,
         parameter_map: ParameterMap,
@@ -39,6 +42,7 @@ class ModelTarget(Target):
         """Centred parameters, and the log prior density of the position and the latent state."""
         position, total = self._restricted(position, latent)
         params, log_prior, log_jacobian = self.parameter_map.forward(position)
+        params |= self.held
         total += jnp.where(self.switches[0], log_prior, 0.0)
         total += jnp.where(self.switches[1], log_jacobian, 0.0)
         for move in self.moves:

@@ -12,6 +12,11 @@ from jfrail.core.parts import Params, Part
 class Term(Part):
     """One addend. It serves fitted rows and new rows alike."""
 
+    @property
+    def outline(self) -> Any:
+        """What data must have been coded for, beyond their shapes."""
+        return None
+
     def encode(self, covariates: Any) -> Any:
         """All that `value` reads, with rows on the last axis; None if the term adds nothing."""
         raise NotImplementedError
@@ -22,6 +27,10 @@ class Term(Part):
     def averaged(self, columns: Any, weights: Any) -> Any:
         """The columns of one row whose value is the weighted mean of all the rows' values."""
         return (columns @ weights)[..., None]
+
+    def drawn(self, params: Params, key: Array) -> dict[str, Array]:
+        """New values, from their law, for any random effects of its own that `params` lacks."""
+        return {}
 
 
 class FixedEffects(Term):

@@ -43,7 +43,9 @@ class Model:
     `baseline` and `link` are names or objects. `priors` maps a parameter's name, or one
     element such as "coef[age]", to a NumPyro distribution, to text such as "Normal(0, 1)", or
     to a number, which fixes it. `missing="drop"` drops incomplete rows and says how many.
-    Left out, `frailty` is gamma, or what a term such as `frailty.gaussian(id)` names.
+    Left out, `frailty` is gamma, or what a term such as `frailty.gaussian(id)` names. `effects`
+    maps the group of a term such as `(1 | district)` to an object of `jf.effects`, which says how
+    its levels are related.
     """
 
     def __init__(
@@ -56,11 +58,13 @@ class Model:
         link: str | Link = "log",
         priors: Mapping[str, Any] | None = None,
         missing: str = "raise",
+        effects: Mapping[str, Any] | None = None,
     ) -> None:
-        design = build_design(formula, as_table(data), missing=missing)
+        structures = names.read_structures(effects)
+        design = build_design(formula, as_table(data), missing=missing, effects=tuple(structures))
         frailty, priors = names.frailty_and_priors(design, frailty, priors)
         self._parts = (frailty, names.resolve_baseline(baseline), names.resolve_link(link))
-        self._bound: BoundModel = bind(design, *self._parts, priors)
+        self._bound: BoundModel = bind(design, *self._parts, priors, structures=structures)
         self._given = dict(priors or {})
         self._warned_of_float32 = False
         for note in self._bound.notes:
@@ -255,9 +259,8 @@ def bound_of(model: Model, edition: int = EDITION) -> BoundModel:
     if edition == model._bound.edition:
         return model._bound
     with warnings.catch_warnings(action="ignore", category=JfrailWarning):
-        return bind(
-            design_under(model._bound.design, edition), *model._parts, model._given, edition
-        )
+        design, structures = design_under(model._bound.design, edition), model._bound.levels.structures
+        return bind(design, *model._parts, model._given, edition, structures)
 
 
 def fit(
@@ -269,6 +272,7 @@ def fit(
     link: str | Link = "log",
     priors: Mapping[str, Any] | None = None,
     missing: str = "raise",
+    effects: Mapping[str, Any] | None = None,
     chains: int = 4,
     draws: int = 1000,
     warmup: int | None = None,
@@ -282,7 +286,7 @@ def fit(
 ) -> Fit:
     """`Model(...).sample(...)` in one call."""
     model = Model(
-        formula, data, frailty=frailty, baseline=baseline, link=link, priors=priors, missing=missing
+        formula, data, frailty=frailty, baseline=baseline, link=link, priors=priors, missing=missing, effects=effects
     )
     return model.sample(
         chains,

@@ -9,6 +9,7 @@ from jfrail import baseline, frailty
 from jfrail.core.errors import JfrailError, ModelError, choices
 from jfrail.data.design import Design
 from jfrail.density.link import BoxCox, Link, LogLink
+from jfrail.effects.base import Structure, read_structure
 
 FAMILIES: dict[str, Mapping[str, Any]] = {
     "frailty": {**frailty.FAMILIES, frailty.Dynamic.name: frailty.Dynamic},
@@ -102,11 +103,29 @@ def resolve_link(given: Any) -> Link:
     return read_part("link", given)
 
 
+def read_structures(given: Any) -> dict[str, Structure]:
+    if not isinstance(given, Mapping | None):
+        raise ModelError(
+            "effects must be a dict from the groups of terms such as (1 | district) to objects of "
+            "jf.effects, as in {'district': jf.effects.Spatial(edges)}."
+        )
+    return {str(group): read_structure(own) for group, own in (given or {}).items()}
+
+
 def frailty_and_priors(
     design: Design, given: Any, priors: Mapping[str, Any] | None
 ) -> tuple[frailty.Frailty, Mapping[str, Any] | None]:
     """The user's options, joined with what a term such as frailty.gaussian(id) says."""
     named, cluster = design.parsed.frailty, design.parsed.cluster
+    if design.groupings and cluster is None:
+        part = read_part("frailty", None if isinstance(given, _LeftOut) else given)
+        if not part.is_constant:
+            raise ModelError(
+                f"The frailty option asks for {part.name!r} frailty, but the formula has normal "
+                "effects and no cluster() to say whose frailty it is. Add one, as in cluster(id) "
+                "+ (1 | centre), or leave the option out."
+            )
+        return part, priors
     if named is None or cluster is None:
         return read_part("frailty", given), priors
     part = read_part("frailty", named.family if isinstance(given, _LeftOut) else given)

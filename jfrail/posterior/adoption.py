@@ -26,8 +26,7 @@ def _centred(
 
     def one(params: Params) -> tuple[Params, Array]:
         ready, unknowns = parameters.from_user(params)
-        position = parameters.map.inverse(parameters.map.complete(ready))
-        centred, log_prior = parameters.log_prior(position, unknowns)
+        centred, log_prior = parameters.log_prior(parameters.position(ready, unknowns), unknowns)
         return centred, log_prior + likelihood.total(centred)
 
     return jax.lax.map(one, draws)
@@ -54,12 +53,13 @@ def _arrays(parameters: ModelParameters, draws: Any) -> tuple[dict[str, np.ndarr
             "draws must be a dict from parameter names to arrays shaped (chain, draw, ...), the "
             f"result of the pure interface's sample, or ArviZ data; got a {type(draws).__name__}."
         )
-    names = [*shown, *(name for own in parameters.unknowns for name in own.names)]
+    names = [*shown, *parameters.effects.keys, *(name for own in parameters.unknowns for name in own.names)]
     axes = [axis for own in shown.values() for axis in own.axes]
     arrays = {name: _in_our_order(found[name], axes) for name in names if name in found}
     free = [key for key in shown if shown[key].free.any()]
-    if lacking := [key for key in free if key not in arrays]:
-        raise ModelError(f"The draws lack {', '.join(lacking)}. They need {', '.join(free)}.")
+    needs = free + parameters.effects.keys
+    if lacking := [key for key in needs if key not in arrays]:
+        raise ModelError(f"The draws lack {', '.join(lacking)}. They need {', '.join(needs)}.")
     leading = arrays[free[-1]].shape[: arrays[free[-1]].ndim - len(shown[free[-1]].shape)]
     for name, values in arrays.items():
         if len(leading) not in (1, 2) or values.shape[: len(leading)] != leading or leading[-1] < 4:
@@ -90,7 +90,9 @@ def adopted(bound: BoundModel, draws: Any) -> Posterior:
     for name, ours in parameters.to_user(centred).items():
         theirs = pooled.get(name, ours).reshape(count, *ours.shape[1:-1], -1 if ours.size else 0)
         ours = ours.reshape(*theirs.shape[:-1], -1 if ours.size else 0)[..., : theirs.shape[-1]]
-        if not np.allclose(theirs, ours, 1e-5, 0, equal_nan=True):
+        # An effect near 0 carries the rounding of the others.
+        slack = 1e-5 * np.abs(theirs).max() if name in parameters.effects.keys else 0
+        if not np.allclose(theirs, ours, 1e-5, slack, equal_nan=True):
             raise ModelError(
                 f"The draws of {name} do not agree with this model, which fixes some of it or "
                 "derives it from the rest. Use the priors under which the draws were made."

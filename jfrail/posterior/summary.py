@@ -19,7 +19,7 @@ def reported(posterior: Posterior) -> dict[str, np.ndarray]:
     columns = {label: values for label, values in columns.items() if not label.startswith(varying)}
     for own in parameters.unknowns:
         columns |= own.summary_rows(posterior.draws, strata)
-    order = ["coef", *posterior.bound.parts]
+    order = ["coef", *posterior.bound.parameter_map.parts]
     return dict(sorted(columns.items(), key=lambda row: order.index(_part(row[0]))))
 
 

@@ -12,7 +12,7 @@ from jfrail.core.arrays import namespace
 from jfrail.sampling.chain import Chain, Trace, Tuning
 from jfrail.sampling.mixing import GROUPS, MANY_CHAINS
 from jfrail.sampling.mode import STARTS, Modes
-from jfrail.sampling.target import Metric, Target
+from jfrail.sampling.target import Metric, Target, times
 
 # Between a quarter and a half turn of a Gaussian's orbit: successive draws are slightly
 # opposed, which helps means, but not so much as to slow variances and tails.
@@ -67,16 +67,16 @@ def chance_from(source: Any, size: int, chains: int) -> Chance:
 def first_chains(target: Target, modes: Modes, chance: Chance) -> tuple[Chain, Tuning]:
     """Chains spread about the mode, and about any other that rivals it."""
     _, noise, seeds = chance
-    xp, count, size = namespace(modes.hessian), len(seeds), target.size
+    xp, count, size = namespace(modes.hessian), len(seeds), target.dense_size
     covariance = _laplace_covariance(modes.hessian)
     factor, inverse = _metric_of(covariance)
-    whitened, rivals = modes.positions @ inverse, xp.ones(1, bool)
+    whitened, rivals = modes.positions[:, :size] @ inverse, xp.ones(1, bool)
     for index in range(1, len(whitened)):
         near = xp.linalg.norm(whitened[:index] - whitened[index : index + 1], axis=1) <= 2
         is_high = modes.logdensities[index] > modes.logdensities[0] - _RIVAL_DEPTH
         rivals = xp.append(rivals, is_high & ~xp.any(near & rivals))
     centres = xp.argsort(~rivals, stable=True)[xp.arange(len(noise)) % rivals.sum()]
-    starts = (noise @ factor + modes.positions[centres])[np.arange(count) % len(noise)]
+    starts = (times(noise, factor) + modes.positions[centres])[np.arange(count) % len(noise)]
     chains = Chain(
         starts,
         {name: xp.repeat(value[None], count, axis=0) for name, value in target.latent.items()},
@@ -86,7 +86,7 @@ def first_chains(target: Target, modes: Modes, chance: Chance) -> tuple[Chain, T
         seeds,
     )
     metric = _metric_of(modes.coordinate_slopes @ covariance @ modes.coordinate_slopes.T)
-    tuning = Tuning(modes.positions[0], metric, _PATH_LENGTH, 0.8, adapting=True, first=0)
+    tuning = Tuning(modes.positions[0], metric, _PATH_LENGTH, 0.8, True, 0, None, modes.transport)
     return with_step_size(chains, 1.3 * size**-0.25), tuning
 
 

@@ -12,7 +12,7 @@ from jfrail.core.arrays import as_key, choose
 from jfrail.core.compiling import as_one_kernel
 from jfrail.core.devices import mesh
 from jfrail.sampling import kernels
-from jfrail.sampling.target import Latent, Metric, Target
+from jfrail.sampling.target import Latent, Metric, Target, times
 
 _MOST_LEAPFROGS = 128
 # Path lengths vary by this share on either side of their mean.
@@ -53,6 +53,8 @@ class Tuning(NamedTuple):
     """The window's first iteration."""
     gaussian: Any = None
     """Whether HMC follows the Gaussian at the mode exactly. None compiles that out."""
+    transport: Any = None
+    """What the target's own search learnt."""
 
 
 def _jitter(iteration: Array) -> Array:
@@ -73,27 +75,29 @@ def _gradient_step(
     is_stale = target.has_moves | (iteration == tuning.first) | lost | (is_gaussian & ~is_due)
 
     factor, inverse = target.metric_given(chain.latent, tuning.metric)
-    known = kernels.Known(chain.logdensity, chain.gradient @ factor, is_stale)
+    known = kernels.Known(chain.logdensity, times(chain.gradient, factor), is_stale)
 
     def whitened(of: Target) -> Any:
-        return jax.jit(lambda shift: of.logdensity(position + factor @ shift, chain.latent))
+        return jax.jit(lambda shift: of.logdensity(position + times(shift, factor.T), chain.latent))
 
     logdensity, guide = whitened(target), target.guide()
     step_size = jnp.exp(chain.step_size[0])
     if kernel == "hmc":
         length = tuning.path_length * (1 + _JITTER * (2 * _jitter(iteration) - 1))
         leapfrogs = jnp.clip(jnp.round(length / step_size), 1, _MOST_LEAPFROGS).astype(int)
-        gaussian = None
+        gaussian, mass = None, 1.0
+        if target.dense_size < target.size:
+            step_size, leapfrogs, mass = kernels.rotation(step_size, length, _MOST_LEAPFROGS)
         if may_be_gaussian:
             gaussian = kernels.Gaussian(inverse @ (tuning.mode - position), is_due)
         steering = None if guide is None else whitened(guide)
-        step = kernels.hmc(key, logdensity, known, step_size, leapfrogs, gaussian, steering)
+        step = kernels.hmc(key, logdensity, known, step_size, leapfrogs, gaussian, steering, mass)
     else:
         step = kernels.nuts(key, logdensity, known, step_size)
     moved = chain._replace(
-        position=position + factor @ step.shift,
+        position=position + times(step.shift, factor.T),
         logdensity=step.value,
-        gradient=step.gradient @ inverse,
+        gradient=times(step.gradient, inverse),
     )
     return moved, (step.acceptance, step.is_divergent, step.evaluations)
 
@@ -129,6 +133,7 @@ def advance(
     Draws do not depend on how calls divide the iterations. If `pooled` names an axis of vmap, the
     chains along it tune one step size together, and so none waits for another's longer path.
     """
+    target = target.through(tuning.transport)
 
     @jax.jit
     def iterate(chain: Chain, iteration: Array) -> tuple[Chain, Any]:

@@ -52,7 +52,7 @@ class _Round(NamedTuple):
 
 
 def suits(target: Target) -> bool:
-    return not target.has_moves and target.size <= _MOST_DIMENSIONS
+    return target.is_plain and target.size <= _MOST_DIMENSIONS
 
 
 def init(target: Target, chance: Chance) -> tuple[State, Array]:

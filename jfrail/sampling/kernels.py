@@ -54,6 +54,18 @@ def _kinetic_energy(momentum: Array, position: Any = None) -> Array:
     return jnp.sum(momentum**2) / 2
 
 
+def rotation(step_size: Array, length: Array, most: int) -> tuple[Array, Array, Array]:
+    """A step, a count of them and a mass with which leapfrog is exact for the standard normal.
+
+    Its three shears then make a rotation. The error comes only from how far the target departs
+    from that law, and not from the number of its dimensions.
+    """
+    angle = 2 * jnp.arctan(step_size / 2)
+    count = jnp.clip(jnp.round(length / angle + 0.25), 1, most)
+    step_size = 2 * jnp.tan(jnp.minimum(length / count, 1.25 * angle) / 2)
+    return step_size, count.astype(int), 1 + step_size**2 / 4
+
+
 def hmc(
     key: Array,
     logdensity: Callable[[Array], Array],
@@ -62,10 +74,12 @@ def hmc(
     leapfrogs: Array,
     gaussian: Gaussian | None,
     guide: Callable[[Array], Array] | None = None,
+    mass: Array | float = 1.0,
 ) -> Step:
     """BlackJAX's kernel, from its parts, so that the gradient is compiled only once.
 
     With a `guide`, every gradient is the guide's, and `logdensity` judges only the path's ends.
+    The `mass` likewise shapes the path, and has no part in judging it.
     """
     from blackjax.mcmc.integrators import IntegratorState, velocity_verlet
     from blackjax.mcmc.proposal import safe_energy_diff
@@ -74,7 +88,7 @@ def hmc(
     # Random numbers are dear to compile, so one draw serves: two normals make an exponential.
     noise = jax.random.normal(key, (len(known.gradient) + 2,), known.gradient.dtype)
     momentum, allowance = noise[2:], _kinetic_energy(noise[:2])
-    leapfrog = velocity_verlet(guide or logdensity, _kinetic_energy)
+    leapfrog = velocity_verlet(guide or logdensity, lambda own, **_: _kinetic_energy(own) / mass)
     energy = hmc_energy(_kinetic_energy)
 
     def integrate(index: Array, states: Any) -> Any:

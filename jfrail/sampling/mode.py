@@ -27,6 +27,7 @@ class Modes(NamedTuple):
     gradient: Any
     coordinate_slopes: Any
     gradient_evaluations: Any
+    transport: Any = None
 
 
 class _Climb(NamedTuple):
@@ -40,7 +41,7 @@ class _Climb(NamedTuple):
     done: Array
 
 
-def _climb(loss_and_gradient: Any, start: Array, tolerance: Array, most: Array) -> _Climb:
+def climb(loss_and_gradient: Any, start: Array, tolerance: Array, most: Array) -> _Climb:
     """L-BFGS with backtracking, as one loop so that the gradient is compiled only once."""
     import optax
 
@@ -69,7 +70,7 @@ def _climb(loss_and_gradient: Any, start: Array, tolerance: Array, most: Array) 
     return jax.lax.while_loop(lambda now: ~now.done & (now.evaluations < most), iterate, first)
 
 
-def _nudge(position: Array) -> Any:
+def nudge_for(position: Array) -> Any:
     return jnp.finfo(position.dtype).eps ** 0.3
 
 
@@ -86,12 +87,12 @@ def _climbs(target: Target, offsets: Array, tolerance: Array, most: Array) -> An
     """
     starts, latent = starts_at(target, offsets), jax.tree.map(jnp.asarray, target.latent)
     loss_and_gradient = jax.value_and_grad(lambda x: -target.logdensity(x, latent))
-    nudges = _nudge(starts) * np.concatenate([np.eye(target.size), -np.eye(target.size)])
+    nudges = nudge_for(starts) * np.concatenate([np.eye(target.size), -np.eye(target.size)])
 
     def visit(best: tuple[Array, Array], task: tuple[Array, Array]) -> Any:
         point, is_nudge = task
         first, limit = point + is_nudge * best[0], jnp.where(is_nudge, 1, most)
-        top = _climb(loss_and_gradient, first, tolerance, limit)
+        top = climb(loss_and_gradient, first, tolerance, limit)
         best = choose(~is_nudge & (top.loss < best[1]), (top.position, top.loss), best)
         return best, (top.position, top.loss, top.gradient, top.evaluations)
 
@@ -102,11 +103,13 @@ def _climbs(target: Target, offsets: Array, tolerance: Array, most: Array) -> An
 
 def find_modes(target: Target, offsets: Array, tolerance: Array, most: Array) -> Modes:
     """Climb from each of `starts_at`."""
+    if (own := target.own_search()) is not None:
+        return own
     climbs = as_one_kernel(lambda: _climbs(target, offsets, tolerance, most))
     (positions, losses, gradients, evaluations), count = climbs, len(offsets)
     order = jnp.argsort(losses[:count])
     above, below = jnp.split(jnp.where(losses[:, None] < jnp.inf, gradients, jnp.nan)[count:], 2)
-    hessian = (above - below) / (2 * _nudge(positions))
+    hessian = (above - below) / (2 * nudge_for(positions))
     latent = jax.tree.map(jnp.asarray, target.latent)
     return Modes(
         positions[order],

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jfrail.core.compiling import Program
+from jfrail.core.compiling import Program, on_device
 from jfrail.core.devices import Threads
 from jfrail.sampling import plan
 from jfrail.sampling.adaptation import Chance, chance_from, first_chains, pooled_step, relearnt
@@ -36,15 +36,16 @@ class Run(NamedTuple):
 
 
 def _started(target: Target, modes: Modes, chance: Chance) -> tuple[Chain, Tuning]:
-    modes = jax.tree.map(lambda leaf: np.asarray(leaf, float), modes)
-    chains, tuning = first_chains(target, modes, chance)
-    return chains, tuning._replace(gaussian=None if target.has_moves else False)
+    doubles = jax.tree.map(lambda leaf: np.asarray(leaf, float), modes._replace(transport=None))
+    chains, tuning = first_chains(target, doubles._replace(transport=modes.transport), chance)
+    return chains, tuning._replace(gaussian=False if target.is_plain else None)
 
 
 def blank_chains(target: Target, options: Options) -> tuple[Chain, Tuning]:
     """Of the right shapes, so that the search and the sampler can compile side by side."""
-    size, slopes = target.size, np.eye(target.coordinate_count, target.size)
-    blank = Modes(np.zeros((1, size)), np.zeros(1), np.eye(size), 0, slopes, 0)
+    size, dense, transport = target.size, target.dense_size, target.blank_transport()
+    slopes = np.eye(target.coordinate_count, dense)
+    blank = Modes(np.zeros((1, size)), np.zeros(1), np.eye(dense), 0, slopes, 0, transport)
     return _started(target, blank, chance_from(np.random.default_rng(0), size, options.chains))
 
 
@@ -123,7 +124,7 @@ def finished(trace: Trace, report: dict[str, Any]) -> Run:
     statistics["divergent"] = statistics["divergent"] > 0
     acceptance["gradient"] = float(np.mean(trace["acceptance"]))
     draws = jax.tree.map(
-        lambda v: v.astype(float) if v.dtype.kind == "f" else v, under(trace, "draws/")
+        lambda v: v.astype(float, copy=False) if v.dtype.kind == "f" else v, under(trace, "draws/")
     )
     return Run(draws, statistics, report | {"acceptance": acceptance})
 
@@ -133,10 +134,12 @@ def sample(target: Target, options: Options, checkpoint: Checkpoint | None = Non
     checkpoint = checkpoint or Checkpoint()
     rng = np.random.default_rng(options.seed)
     chance = chance_from(rng, target.size, options.chains)
-    stages = plan.stages(options, target.has_moves, checkpoint.version)
+    is_transported = target.dense_size < target.size
+    stages = plan.stages(options, target.has_moves, checkpoint.version, is_transported)
     with Runner(target, options, checkpoint) as runner:
         modes = _search(runner, target, stages[0].kernel, chance)
-        chains, tuning = _started(target, modes, chance)
+        transport = on_device(modes.transport, options.float64, options.devices)
+        chains, tuning = _started(target, modes._replace(transport=transport), chance)
         chains, trace, report = _run_stages(runner, stages, chains, tuning, target.has_moves)
     report |= {
         "gradient_evaluations": runner.gradient_evaluations,
@@ -144,5 +147,5 @@ def sample(target: Target, options: Options, checkpoint: Checkpoint | None = Non
         "sample_seconds": time.perf_counter() - began - runner.compile_seconds,
     }
     if not options.float64:
-        report["rounding_error"] = rounding_error(target, chains, rng)
+        report["rounding_error"] = rounding_error(target.through(modes.transport), chains, rng)
     return finished(trace, report)

@@ -20,6 +20,7 @@ from jfrail.sampling.target import Target
 
 # Compiled code cannot be interrupted, so control comes back about this often.
 _SECONDS_A_CALL = 0.3
+_NUMBERS_A_CALL = 40_000
 _MOST_BLOCKS = 8
 _LEAST_BLOCK = 8
 
@@ -51,6 +52,8 @@ class Runner:
         # Every call works out the whole trace, however few of its rows were filled.
         has_cheap_rows = options.chain_method == "threads" and not target.has_moves
         self.capacity = 1000 if has_cheap_rows else 32 if options.in_lockstep else 100
+        if target.dense_size < target.size:
+            self.capacity = min(self.capacity, max(4, _NUMBERS_A_CALL // target.size))
         self.iterations = 0
         self.gradient_evaluations = 0
         self.compile_seconds = 0.0

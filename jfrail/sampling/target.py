@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jfrail.core.arrays import namespace
 from jfrail.core.parts import Part
 
 Latent = dict[str, Any]
@@ -17,6 +18,13 @@ class Metric(NamedTuple):
 
     factor: Any
     inverse: Any
+
+
+def times(rows: Any, matrix: Any) -> Any:
+    """`rows @ matrix`, where the matrix is the identity beyond its own size."""
+    if (size := len(matrix)) == rows.shape[-1]:
+        return rows @ matrix
+    return namespace(rows, matrix).concatenate([rows[..., :size] @ matrix, rows[..., size:]], -1)
 
 
 class Target(Part):
@@ -32,8 +40,30 @@ class Target(Part):
         return bool(self.latent)
 
     @property
+    def dense_size(self) -> int:
+        """How many coordinates come first and have a metric. The rest are near standard normal."""
+        return self.size
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the Gaussian at its mode might stand for all of it."""
+        return not self.has_moves and self.dense_size == self.size
+
+    @property
     def coordinate_count(self) -> int:
         return self.size
+
+    def own_search(self) -> Any:
+        """Its `Modes`, if it must learn a transport before any search can find them."""
+        return None
+
+    def blank_transport(self) -> Any:
+        """Shaped as what `own_search` learns."""
+        return None
+
+    def through(self, transport: Any) -> "Target":
+        """The same posterior, in the coordinates that a learnt transport gives it."""
+        return self
 
     def logdensity(self, position: Array, latent: Latent) -> Float[Array, ""]:
         raise NotImplementedError

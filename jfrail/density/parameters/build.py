@@ -14,6 +14,7 @@ from jfrail.core.arrays import is_traced, namespace
 from jfrail.core.errors import ModelError, choices
 from jfrail.core.parts import POSITIVE, REAL, Parameter, Part, Prior, Scales, Support, Walk
 from jfrail.density.parameters import priors
+from jfrail.density.parameters.correlation import LKJ, Correlations, GivenLkj, Lkj
 from jfrail.density.parameters.densities import is_written_out
 from jfrail.density.parameters.map import Entry
 from jfrail.density.parameters.priors import DefaultPrior
@@ -115,7 +116,7 @@ def declare(
             key, walk = f"{prefix}.{short}", parameter.prior
             support = _user_support(parameter, earlier, scales)
             earlier[short] = np.asarray(_start(parameter))
-            own: tuple[range, ...] = () if parameter.size is None else (range(parameter.size),)
+            own = () if parameter.size is None else (parameter.labels or range(parameter.size),)
             if not isinstance(walk, Walk):
                 yield Declared(key, key, "whole", parameter, support, leading + own)
                 continue
@@ -147,7 +148,30 @@ def _default_rule(name: str, default: Any) -> Rule:
 _usual_rule = functools.lru_cache(maxsize=256)(_default_rule)
 
 
+def _check_correlations(name: str, prior: Any, declared: Declared) -> None:
+    """Among three columns or more, a value for one correlation limits the others."""
+    parameter = declared.parameter
+    if not (isinstance(parameter, Correlations) and parameter.constrain_each_other):
+        return
+    if name != declared.name or not priors.is_fixed(prior):
+        raise ModelError(
+            f"The elements of {declared.name} limit each other, so they take one prior together, "
+            "such as LKJ(2), or numbers that fix them all."
+        )
+    if not is_traced(prior) and not parameter.are_possible(prior):
+        raise ModelError(f"Cannot fix {name} at {prior}: the matrix is not positive definite.")
+
+
 def _given_rule(name: str, prior: Any, declared: Declared) -> Rule:
+    if isinstance(prior, Prior) and prior.family == LKJ:
+        is_whole = name == declared.name and not priors.shape_of(prior)
+        if not (is_whole and isinstance(declared.parameter, Correlations)):
+            raise ModelError(
+                f"The prior on {name} cannot be {prior!r}. LKJ takes one number, and is for all of "
+                "one group's correlations, effects.<group>.correlation."
+            )
+        return GivenLkj(prior, declared.parameter.blocks)
+    _check_correlations(name, prior, declared)
     lower, upper = declared.support
     allowed = f"{declared.name} lies in ({lower:g}, {upper:g})"
     if priors.is_fixed(prior):
@@ -186,6 +210,8 @@ def _entry(declared: Declared, given: Mapping[str, Any], contrasts: Contrasts | 
     own = [i for i, label in enumerate(labels) if label in given and label != declared.name]
     rest = tuple(sorted(set(range(len(labels))) - set(own)))
     rules, elements = [], []
+    if own and rest and isinstance(declared.parameter, Correlations):
+        raise ModelError(f"Give {declared.name} one prior, or give one to each of its elements.")
     if rest or not own:
         if declared.name in given:
             seen = tuple(len(axis) for axis in declared.axes if axis is not None)
@@ -193,6 +219,8 @@ def _entry(declared: Declared, given: Mapping[str, Any], contrasts: Contrasts | 
             rules.append(_given_rule(declared.name, given[declared.name], declared))
         elif declared.key == "coef" and contrasts and rest:
             rules.append(Spherical(declared.parameter.prior, *contrasts.among(rest)))
+        elif isinstance(declared.parameter, Correlations):
+            rules.append(Lkj(declared.parameter.prior, declared.parameter.blocks))
         else:
             default = declared.parameter.prior
             rule = _usual_rule if is_written_out(default) else _default_rule

@@ -44,6 +44,7 @@ _FAMILIES: dict[str, tuple[str, _Bounds | None]] = {
     "Beta": ("concentration1* concentration0*", _fixed_bounds(0.0, 1.0)),
     "Uniform": ("low high", lambda low, high: (low, high)),
     "LogUniform": ("low* high*", lambda low, high: (low, high)),
+    "LKJ": ("concentration*", _fixed_bounds(-1.0, 1.0)),
     "Poisson": ("rate*", None),
     "Geometric": ("probs*", None),
     "NegativeBinomial2": ("mean* concentration*", None),
@@ -134,7 +135,7 @@ def normalise(name: str, given: Any) -> Any:
     if isinstance(given, str):
         given = _parse(name, given)
     if hasattr(given, "log_prob") and hasattr(given, "support"):
-        family = type(given).__name__.removesuffix("Probs")
+        family = type(given).__name__.removesuffix("Probs").removesuffix("Cholesky")
         if family in _FAMILIES and type(given).__module__.startswith("numpyro."):
             return _checked(name, family, [getattr(given, key) for key in _argument_names(family)])
         return given

@@ -1,0 +1,158 @@
+"""Fits the transport: expand the likelihood, climb in the coordinates that this gives, and repeat.
+
+The joint mode of effects and their standard deviations is at 0. In the transported coordinates the
+Jacobian stands for the integral over the effects, so the mode is near the marginal one.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfrail.core.arrays import choose
+from jfrail.density.effects import transport, warp
+from jfrail.density.effects.transport import Expansion, Transport
+from jfrail.sampling.mode import Modes, climb, nudge_for
+
+if TYPE_CHECKING:
+    from jfrail.density.effects.target import EffectsTarget
+
+_MOST_ROUNDS = 6
+# Gains in log density: one that is worth another expansion, and one at which a climb stops.
+_WORTH_A_ROUND, _TOLERANCE = 1.0, 0.01
+_MOST_STEPS = 60
+# A climb's steps are at most 2 long, which is then so many standard deviations.
+_STRIDE = 8.0
+_WIDEST_PROFILE = 1.5
+
+
+class _Round(NamedTuple):
+    points: tuple[Array, list[Array]]
+    """The other parameters and the effects, at the probe and at its opposite."""
+    transport: Transport
+    mode: Array
+    logdensity: Array
+    gain: Array
+    count: Array
+    evaluations: Array
+
+
+def _mean_over(function: Callable[[Any], Any], pairs: Any) -> Any:
+    return jax.tree.map(lambda values: values.mean(axis=0), jax.lax.map(function, pairs))
+
+
+def _expanded(target: "EffectsTarget", latent: Any, points: Any) -> Expansion:
+    """By central differences of the gradient, averaged over the points."""
+    size, terms = target.dense_size, target.effects.terms
+    unit = jnp.concatenate([jnp.ones(size), *(term.unit for term in terms)])
+    steps = nudge_for(unit) * unit
+    slopes = jax.grad(lambda others, values: target.holding(values).logdensity(others, latent), (0, 1))
+
+    def at(step: Array) -> Any:
+        shifts = [step[size + t.first :][: len(t.columns), None] for t in terms]
+        return _mean_over(
+            lambda own: slopes(own[0] + step[:size], list(map(jnp.add, own[1], shifts))), points
+        )
+
+    def bend(own: Array) -> Array:
+        above, below = jnp.split(own, 2)
+        return (below - above) / (2 * steps).reshape(-1, *(1,) * (own.ndim - 1))
+
+    found = jax.lax.map(at, jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)]))
+    hessian, bends = jax.tree.map(bend, found)
+    centre, gradient = (jax.tree.map(lambda own: own.mean(axis=0), x) for x in (points, found))
+    cross, summed = [own[:size] for own in bends], [own[size:] for own in bends]
+    expansion = Expansion(*centre, *gradient, hessian[:size], cross, summed)
+    return jax.tree.map(lambda own: jnp.where(jnp.isfinite(own), own, 0.0), expansion)
+
+
+def _probes(target: "EffectsTarget", position: Array) -> Array:
+    probe = jnp.pad(target.probe, (target.dense_size, 0))
+    return jnp.stack([position + probe, position - probe])
+
+
+def _averaged(target: "EffectsTarget", latent: Any, position: Array) -> tuple[Array, Array]:
+    both = jax.value_and_grad(lambda own: target.logdensity(own, latent))
+    return _mean_over(both, _probes(target, position))
+
+
+def _all_but(places: tuple[int, ...], size: int) -> np.ndarray:
+    return ~np.isin(np.arange(size), places)
+
+
+def _next_round(target: "EffectsTarget", latent: Any, last: _Round) -> _Round:
+    size, effects = target.dense_size, target.effects
+    at, is_other = _expanded(target, latent, last.points), _all_but(target.of_effects, size)
+    pulls = is_other & _all_but(target.moved, size)
+    fitted = transport.fitted(effects, at, is_other, pulls, len(target.warped))
+    target = target.through(fitted)
+    # Given the effects, their sds have only their priors' curvature.
+    white = transport.whitener(at.hessian + np.diag(~is_other * (4 + effects.size / 8)))
+
+    def placed(x: Array) -> Array:
+        return _STRIDE * jnp.concatenate([white @ x[:size], x[size:]]) + origin
+
+    def loss(x: Array) -> tuple[Array, Array]:
+        value, slope = _averaged(target, latent, placed(x))
+        return -value, -_STRIDE * jnp.concatenate([white @ slope[:size], slope[size:]])
+
+    origin = jnp.pad(at.centre, (0, effects.size))
+    top = climb(loss, jnp.zeros_like(origin), jnp.asarray(_TOLERANCE), jnp.asarray(_MOST_STEPS))
+    mode = placed(top.position)
+    found = _Round(
+        jax.vmap(lambda own: target.untransported(own)[:2])(_probes(target, mode)),
+        fitted._replace(offset=mode[size:]),
+        mode[:size],
+        -top.loss,
+        jnp.where(last.count == 0, jnp.inf, jnp.sum((_STRIDE * top.position) ** 2) / 2),
+        last.count + 1,
+        last.evaluations + 2 * top.evaluations + 4 * (size + len(at.summed[0])),
+    )
+    # A round that finds nothing finite ends the search at the one before it.
+    return choose(jnp.isfinite(top.loss), found, last._replace(gain=0 * last.gain))
+
+
+def modes_of(target: "EffectsTarget") -> Modes:
+    latent, start = jax.tree.map(jnp.asarray, target.latent), target.given.start()
+    size, places, effects = target.dense_size, np.array(target.warped, int), target.effects
+    nothing = [jnp.zeros((2, len(term.columns), term.count)) for term in effects.terms]
+    blank, endless = jax.tree.map(jnp.asarray, target.blank_transport()), jnp.full((), jnp.inf, float)
+    zero = jnp.zeros((), int)
+    last = jax.lax.while_loop(
+        lambda now: (now.gain > _WORTH_A_ROUND) & (now.count < _MOST_ROUNDS),
+        lambda now: _next_round(target, latent, now),
+        _Round((jnp.stack([start, start]), nothing), blank, start, -endless, endless, zero, zero),
+    )
+    target, nudge = target.through(last.transport), nudge_for(start)
+
+    def scale_of(gradients: Array) -> tuple[Array, Array]:
+        hessian = (gradients[size : 2 * size] - gradients[:size]) / (2 * nudge)
+        curvature = jnp.nan_to_num(jnp.diag(hessian)[places])
+        return (hessian + hessian.T) / 2, jnp.maximum(curvature, _WIDEST_PROFILE**-2) ** -0.5
+
+    # One loop for the curvature and then the profiles, so that the density is compiled once.
+    nudges = nudge * np.concatenate([np.eye(size), -np.eye(size)])
+    along = np.kron(np.eye(size)[places], warp.GRID[:, None])
+
+    def visit(index: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        scale = jnp.ones(size).at[places].set(scale_of(found[1])[1])
+        step = jnp.concatenate([nudges, along * scale[None]])[index]
+        value, slope = _averaged(target, latent, jnp.pad(last.mode + step, (0, effects.size)))
+        return found[0].at[index].set(value), found[1].at[index].set(slope[:size])
+
+    count = len(nudges) + len(along)
+    values, gradients = jax.lax.fori_loop(0, count, visit, (jnp.zeros(count), jnp.zeros((count, size))))
+    hessian, scale = scale_of(gradients)
+    bent = warp.fitted(last.mode[places], scale, values[2 * size :].reshape(-1, len(warp.GRID)))
+    return Modes(
+        jnp.pad(last.mode, (0, effects.size))[None],
+        last.logdensity[None],
+        hessian,
+        gradients[: 2 * size].mean(axis=0),
+        jax.jacfwd(target.given.coordinates)(last.mode, latent),
+        last.evaluations + 2 * count,
+        last.transport._replace(warp=bent),
+    )
