@@ -58,3 +58,33 @@ def figures(fit) -> dict:
 def show(rows: dict) -> None:
     table = pd.DataFrame.from_dict(rows, "index")
     print(table.to_string(float_format="{:.4g}".format), flush=True)
+
+
+LEVELS = {
+    "slopes": "(1 + x1 || a)",
+    "nested": "(1 | a) + cluster(id)",
+    "crossed": "(1 | a) + (1 | b)",
+}
+"""For each workload of `several_levels`, the terms that follow x1 + x2 + x3."""
+
+
+def several_levels(name: str, times: float = 1, seed: int = 0) -> pd.DataFrame:
+    """Weibull times with three covariates, and `times` the usual numbers of levels and rows."""
+    rng = np.random.default_rng(seed)
+    centres, size = {"slopes": (40, 60), "nested": (100, 200), "crossed": (150, 130)}[name]
+    centres = round(centres * times)
+    rows = centres * size
+    x, a = rng.normal(size=(rows, 3)), np.arange(rows) // size
+    groups, eta = {"a": a}, x @ [0.5, -0.3, 0.2] + rng.normal(0, 0.4, centres)[a]
+    if name == "slopes":
+        eta += x[:, 0] * rng.normal(0, 0.25, centres)[a]
+    elif name == "nested":
+        groups["id"] = np.arange(rows) // 4
+        eta += np.log(rng.gamma(2, 0.5, rows // 4))[groups["id"]]
+    else:
+        groups["b"] = rng.permutation(rows) % (2 * centres)
+        eta += rng.normal(0, 0.25, 2 * centres)[groups["b"]]
+    event = (rng.exponential(size=rows) / (0.1 * np.exp(eta))) ** (1 / 1.3)
+    censored = rng.uniform(0, 25, rows)
+    outcome = {"time": np.minimum(event, censored), "status": (event <= censored).astype(int)}
+    return pd.DataFrame(x, columns=COVARIATES[:3]).assign(**groups, **outcome)

@@ -2,7 +2,7 @@
 
 import os
 from argparse import Namespace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -69,7 +69,7 @@ def read_model(source: str, arguments: Namespace) -> "Model":
     table, formula = read_data(source, arguments), formula_for(source, arguments)
     from jfrail.model.model import Model
 
-    settings = given(arguments, ["missing"]) | part_texts(arguments, formula, table)
+    settings: dict[str, Any] = given(arguments, ["missing"]) | part_texts(arguments, formula, table)
     return Model(formula, table, priors=assigned(arguments.prior), **settings)
 
 

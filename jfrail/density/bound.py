@@ -15,6 +15,8 @@ from jfrail.data.design import Design
 from jfrail.density import scaling
 from jfrail.density.contrasts import contrasts_of
 from jfrail.density.data import Data, data_of
+from jfrail.density.effects.build import Levels, levels_of
+from jfrail.density.effects.model import Effects
 from jfrail.density.hazard import Hazard
 from jfrail.density.likelihood import Likelihood, laid_out, room_of
 from jfrail.density.link import Link
@@ -24,12 +26,10 @@ from jfrail.density.parameters.build import Contrasts, declare
 from jfrail.density.parameters.map import ParameterMap, Strata
 from jfrail.density.simulation import Cohort
 from jfrail.density.target import ModelTarget
-from jfrail.density.terms import FixedEffects, Offset
-from jfrail.density.unlike_strata import unlike_strata_notes
-from jfrail.density.effects.build import Levels, levels_of
-from jfrail.density.effects.model import Effects
-from jfrail.density.effects.target import EffectsTarget
 from jfrail.density.targets import posterior_target
+from jfrail.density.terms import FixedEffects, Offset
+from jfrail.density.transport.target import EffectsTarget
+from jfrail.density.unlike_strata import unlike_strata_notes
 from jfrail.effects.base import Structure
 from jfrail.frailty.base import Frailty
 

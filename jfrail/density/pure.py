@@ -16,16 +16,16 @@ from jfrail.core.parts import Params, Part
 from jfrail.data.design.subjects import warn_of_guess
 from jfrail.density import follow_up
 from jfrail.density.data import Data
+from jfrail.density.effects.model import Effects
 from jfrail.density.evaluate import lent
 from jfrail.density.hazard import Hazard
 from jfrail.density.likelihood import Likelihood, traits
 from jfrail.density.model_parameters import ModelParameters, normalised
 from jfrail.density.moves.locations import LOCATIONS
+from jfrail.density.parameters.map import ParameterMap
 from jfrail.density.simulation import Cohort
 from jfrail.density.target import ModelTarget
 from jfrail.density.targets import conditional_target, posterior_target
-from jfrail.density.effects.model import Effects
-from jfrail.density.parameters.map import ParameterMap
 from jfrail.frailty.base import Frailty
 from jfrail.sampling import mixing, plan, pure
 from jfrail.sampling.adaptation import chance_from
@@ -262,7 +262,9 @@ def _centred(parameter_map: ParameterMap, effects: Effects, position: Array) -> 
 
 @jax.jit
 def _constrain(parameters: ModelParameters, position: Array, unknowns: Params) -> dict[str, Array]:
-    return parameters.to_user({**_centred(parameters.map, parameters.effects, position), **unknowns})
+    return parameters.to_user(
+        {**_centred(parameters.map, parameters.effects, position), **unknowns}
+    )
 
 
 @jax.jit

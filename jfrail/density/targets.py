@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 from jfrail.density.data import Data
-from jfrail.density.effects.target import EffectsTarget
 from jfrail.density.likelihood import Likelihood
 from jfrail.density.model_parameters import ModelParameters
 from jfrail.density.moves.base import Unknowns
 from jfrail.density.target import ModelTarget
+from jfrail.density.transport.target import EffectsTarget
 
 
 def conditional_target(

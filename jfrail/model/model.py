@@ -259,7 +259,10 @@ def bound_of(model: Model, edition: int = EDITION) -> BoundModel:
     if edition == model._bound.edition:
         return model._bound
     with warnings.catch_warnings(action="ignore", category=JfrailWarning):
-        design, structures = design_under(model._bound.design, edition), model._bound.levels.structures
+        design, structures = (
+            design_under(model._bound.design, edition),
+            model._bound.levels.structures,
+        )
         return bind(design, *model._parts, model._given, edition, structures)
 
 
@@ -286,7 +289,14 @@ def fit(
 ) -> Fit:
     """`Model(...).sample(...)` in one call."""
     model = Model(
-        formula, data, frailty=frailty, baseline=baseline, link=link, priors=priors, missing=missing, effects=effects
+        formula,
+        data,
+        frailty=frailty,
+        baseline=baseline,
+        link=link,
+        priors=priors,
+        missing=missing,
+        effects=effects,
     )
     return model.sample(
         chains,

@@ -53,7 +53,11 @@ def _arrays(parameters: ModelParameters, draws: Any) -> tuple[dict[str, np.ndarr
             "draws must be a dict from parameter names to arrays shaped (chain, draw, ...), the "
             f"result of the pure interface's sample, or ArviZ data; got a {type(draws).__name__}."
         )
-    names = [*shown, *parameters.effects.keys, *(name for own in parameters.unknowns for name in own.names)]
+    names = [
+        *shown,
+        *parameters.effects.keys,
+        *(name for own in parameters.unknowns for name in own.names),
+    ]
     axes = [axis for own in shown.values() for axis in own.axes]
     arrays = {name: _in_our_order(found[name], axes) for name in names if name in found}
     free = [key for key in shown if shown[key].free.any()]

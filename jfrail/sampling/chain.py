@@ -85,7 +85,8 @@ def _gradient_step(
     if kernel == "hmc":
         length = tuning.path_length * (1 + _JITTER * (2 * _jitter(iteration) - 1))
         leapfrogs = jnp.clip(jnp.round(length / step_size), 1, _MOST_LEAPFROGS).astype(int)
-        gaussian, mass = None, 1.0
+        gaussian = None
+        mass: Any = 1.0
         if target.dense_size < target.size:
             step_size, leapfrogs, mass = kernels.rotation(step_size, length, _MOST_LEAPFROGS)
         if may_be_gaussian:

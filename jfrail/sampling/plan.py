@@ -26,7 +26,9 @@ class Stage(NamedTuple):
     """Gaussian proposals to make first. If they suit, they are all the warm-up."""
 
 
-def stages(options: Options, has_moves: bool, version: int = FORMAT_VERSION, is_transported: bool = False) -> list[Stage]:
+def stages(
+    options: Options, has_moves: bool, version: int = FORMAT_VERSION, is_transported: bool = False
+) -> list[Stage]:
     """The first stage trusts the curvature at the mode. Each later one costs more.
 
     A checkpoint of an earlier `version` holds the stretches that were planned then.
@@ -45,8 +47,8 @@ def stages(options: Options, has_moves: bool, version: int = FORMAT_VERSION, is_
         # The mode is that of one arrangement of the latent unknowns, and a poor guide.
         stages[:2] = [Stage(quick, 0.9, (100, 150), 75)]
     elif is_transported:
-        lengths = ((24,), 24) if options.in_lockstep else ((70,), 50)
-        stages[0] = Stage(quick, 0.88, *lengths)
+        window, settling = (24, 24) if options.in_lockstep else (70, 50)
+        stages[0] = Stage(quick, 0.88, (window,), settling)
     elif options.in_lockstep and version == 1:
         stages[:3] = [Stage("hmc", 0.85, (60,), 100), Stage("hmc", 0.96, (150,), 150)]
     elif options.in_lockstep:

@@ -1,1 +1,1 @@
-"""Normal effects: their term and prior, and the change of variables in which they are sampled."""
+"""Normal effects: their term in the linear predictor, and their prior."""

@@ -31,7 +31,11 @@ class Levels(NamedTuple):
 def _parent(own: np.ndarray, count: int, coarser: np.ndarray) -> Parent:
     width = coarser.max() + 1
     pairs, rows = np.unique(own.astype(np.int64) * width + coarser, return_counts=True)
-    order, parent, most = np.argsort(rows, kind="stable"), np.zeros(count, np.int32), np.zeros(count)
+    order, parent, most = (
+        np.argsort(rows, kind="stable"),
+        np.zeros(count, np.int32),
+        np.zeros(count),
+    )
     parent[pairs[order] // width], most[pairs[order] // width] = pairs[order] % width, rows[order]
     return Parent(parent, most / np.bincount(own, minlength=count).clip(min=1))
 
@@ -110,7 +114,10 @@ def levels_of(
     terms, groupings, notes, first = [], [], list(design.notes), 0
     for index, grouping in enumerate(design.groupings):
         structure = structures.get(grouping.name, Normal())
-        covariance, last = structure.covariance(grouping.levels, grouping.name), first + len(grouping.terms)
+        covariance, last = (
+            structure.covariance(grouping.levels, grouping.name),
+            first + len(grouping.terms),
+        )
         terms.append(NormalEffects(grouping, index, first, covariance, unit[first:last]))
         groupings.append(grouping._replace(levels=covariance.levels))
         notes += [note for note in covariance.notes if note not in notes]

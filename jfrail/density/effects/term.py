@@ -122,7 +122,9 @@ class NormalEffects(Term):
 
     def from_scores(self, params: Params, scores: Float[Array, "column axis"]) -> Array:
         coefs = jnp.matmul(self.root(params), scores, precision="highest")
-        return (coefs if self.basis is None else self.basis.values(coefs * self.scale(params)[None])).T
+        return (
+            coefs if self.basis is None else self.basis.values(coefs * self.scale(params)[None])
+        ).T
 
     def to_scores(self, params: Params) -> Float[Array, "column axis"]:
         coefs = jnp.asarray(params[self.key]).T

@@ -116,14 +116,15 @@ def declare(
             key, walk = f"{prefix}.{short}", parameter.prior
             support = _user_support(parameter, earlier, scales)
             earlier[short] = np.asarray(_start(parameter))
-            own = () if parameter.size is None else (parameter.labels or range(parameter.size),)
+            labels = parameter.labels or range(parameter.size or 0)
+            own = () if parameter.size is None else (labels,)
             if not isinstance(walk, Walk):
                 yield Declared(key, key, "whole", parameter, support, leading + own)
                 continue
             first = replace(parameter, prior=walk.first)
             yield Declared(f"{prefix}.first", key, "first", first, support, leading)
             step = Parameter(POSITIVE, walk.step)
-            yield Declared(f"{prefix}.step", key, "step", step, POSITIVE, (*leading, own[0][1:]))
+            yield Declared(f"{prefix}.step", key, "step", step, POSITIVE, (*leading, labels[1:]))
 
 
 def without_walks(declared: Sequence[Declared], given: Iterable[str]) -> list[Declared]:

@@ -56,7 +56,7 @@ def with_ancestors(effects: Effects, index: int, own: Array, known: dict[int, Ar
 
 def information_times(effects: Effects, information: Sequence[Array], w: list[Array]) -> Any:
     def half_square(w: list[Array]) -> Any:
-        known, total = dict[int, Array](), 0.0
+        known, total = dict[int, Array](), jnp.zeros(())
         for index in (index for tree in trees(effects) for index in tree):
             own = w[index]
             known[index] = whole = with_ancestors(effects, index, own, known)
@@ -85,7 +85,7 @@ def _pivot_rows(front: Array, root: Array, scale: Array | None) -> list[Array]:
 
 def _widened(mean: Array, directions: list[Array], scores: Array) -> tuple[Array, Any]:
     """G (G' mean + scores) and log det G, where G G' is the inverse of I less the squares."""
-    steps, log_jacobian = [], 0.0
+    steps, log_jacobian = [], jnp.zeros(())
 
     def stretched(vector: Array, direction: Array, gain: Array) -> Array:
         return vector + gain * jnp.sum(direction * vector) * direction
@@ -122,7 +122,8 @@ def transported(
             front = front if gained is None else front + gained[:size]
             rows[index] = _pivot_rows(front, roots[index], scales[index])
             if (parent := effects.parents[index]) is not None:
-                update = sum(-row[size:width, None] * row[None, size:] for row in rows[index])
+                squares = [row[size:width, None] * row[None, size:] for row in rows[index]]
+                update = -sum(squares[1:], squares[0])
                 update = update if gained is None else update + gained[size:, size:]
                 above = effects.within[index]
                 summed = jax.ops.segment_sum(update.T, parent.level, effects.terms[above].count).T
@@ -136,7 +137,10 @@ def transported(
 
         for index in tree:
             (size, count), width = scores[index].shape, quadratics[index].information.shape[1]
-            own, first = whitened[first : first + size * count].reshape(size, count), first + size * count
+            own, first = (
+                whitened[first : first + size * count].reshape(size, count),
+                first + size * count,
+            )
             solved = list(with_ancestors(effects, index, jnp.zeros_like(own), known))
             for j, row in reversed(list(enumerate(rows[index]))):
                 solved[j] = (own[j] - sum(row[i] * solved[i] for i in range(j + 1, width))) / row[j]

@@ -13,12 +13,13 @@ import numpy as np
 from jax import Array
 
 from jfrail.core.arrays import choose
-from jfrail.density.effects import transport, warp
-from jfrail.density.effects.transport import Expansion, Transport
+from jfrail.density.transport import map as transport
+from jfrail.density.transport import warp
+from jfrail.density.transport.map import Expansion, Transport
 from jfrail.sampling.mode import Modes, climb, nudge_for
 
 if TYPE_CHECKING:
-    from jfrail.density.effects.target import EffectsTarget
+    from jfrail.density.transport.target import EffectsTarget
 
 _MOST_ROUNDS = 6
 # Gains in log density: one that is worth another expansion, and one at which a climb stops.
@@ -36,7 +37,7 @@ class _Round(NamedTuple):
     mode: Array
     logdensity: Array
     gain: Array
-    count: Array
+    number: Array
     evaluations: Array
 
 
@@ -49,7 +50,9 @@ def _expanded(target: "EffectsTarget", latent: Any, points: Any) -> Expansion:
     size, terms = target.dense_size, target.effects.terms
     unit = jnp.concatenate([jnp.ones(size), *(term.unit for term in terms)])
     steps = nudge_for(unit) * unit
-    slopes = jax.grad(lambda others, values: target.holding(values).logdensity(others, latent), (0, 1))
+    slopes = jax.grad(
+        lambda others, values: target.holding(values).logdensity(others, latent), (0, 1)
+    )
 
     def at(step: Array) -> Any:
         shifts = [step[size + t.first :][: len(t.columns), None] for t in terms]
@@ -65,7 +68,9 @@ def _expanded(target: "EffectsTarget", latent: Any, points: Any) -> Expansion:
     hessian, bends = jax.tree.map(bend, found)
     centre, gradient = (jax.tree.map(lambda own: own.mean(axis=0), x) for x in (points, found))
     cross, summed = [own[:size] for own in bends], [own[size:] for own in bends]
-    expansion = Expansion(*centre, *gradient, hessian[:size], cross, summed)
+    expansion = Expansion(
+        centre[0], centre[1], gradient[0], gradient[1], hessian[:size], cross, summed
+    )
     return jax.tree.map(lambda own: jnp.where(jnp.isfinite(own), own, 0.0), expansion)
 
 
@@ -107,8 +112,8 @@ def _next_round(target: "EffectsTarget", latent: Any, last: _Round) -> _Round:
         fitted._replace(offset=mode[size:]),
         mode[:size],
         -top.loss,
-        jnp.where(last.count == 0, jnp.inf, jnp.sum((_STRIDE * top.position) ** 2) / 2),
-        last.count + 1,
+        jnp.where(last.number == 0, jnp.inf, jnp.sum((_STRIDE * top.position) ** 2) / 2),
+        last.number + 1,
         last.evaluations + 2 * top.evaluations + 4 * (size + len(at.summed[0])),
     )
     # A round that finds nothing finite ends the search at the one before it.
@@ -119,10 +124,13 @@ def modes_of(target: "EffectsTarget") -> Modes:
     latent, start = jax.tree.map(jnp.asarray, target.latent), target.given.start()
     size, places, effects = target.dense_size, np.array(target.warped, int), target.effects
     nothing = [jnp.zeros((2, len(term.columns), term.count)) for term in effects.terms]
-    blank, endless = jax.tree.map(jnp.asarray, target.blank_transport()), jnp.full((), jnp.inf, float)
+    blank, endless = (
+        jax.tree.map(jnp.asarray, target.blank_transport()),
+        jnp.full((), jnp.inf, float),
+    )
     zero = jnp.zeros((), int)
     last = jax.lax.while_loop(
-        lambda now: (now.gain > _WORTH_A_ROUND) & (now.count < _MOST_ROUNDS),
+        lambda now: (now.gain > _WORTH_A_ROUND) & (now.number < _MOST_ROUNDS),
         lambda now: _next_round(target, latent, now),
         _Round((jnp.stack([start, start]), nothing), blank, start, -endless, endless, zero, zero),
     )
@@ -144,7 +152,9 @@ def modes_of(target: "EffectsTarget") -> Modes:
         return found[0].at[index].set(value), found[1].at[index].set(slope[:size])
 
     count = len(nudges) + len(along)
-    values, gradients = jax.lax.fori_loop(0, count, visit, (jnp.zeros(count), jnp.zeros((count, size))))
+    values, gradients = jax.lax.fori_loop(
+        0, count, visit, (jnp.zeros(count), jnp.zeros((count, size)))
+    )
     hessian, scale = scale_of(gradients)
     bent = warp.fitted(last.mode[places], scale, values[2 * size :].reshape(-1, len(warp.GRID)))
     return Modes(

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfrail.density.effects import search, transport
 from jfrail.density.effects.model import Effects
-from jfrail.density.effects.transport import Transport
 from jfrail.density.model_parameters import ModelParameters
 from jfrail.density.moves.base import Tallies
 from jfrail.density.target import ModelTarget
+from jfrail.density.transport import map as transport
+from jfrail.density.transport import search
+from jfrail.density.transport.map import Transport
 from jfrail.sampling.mode import Modes
 from jfrail.sampling.target import Latent, Metric, Target
 
@@ -78,7 +79,7 @@ class EffectsTarget(Target):
 
     def record(self, position: Array, latent: Latent) -> dict[str, Array]:
         others, values, _ = self.untransported(position)
-        return self.given.record(others, latent) | self.holding(values).held
+        return {**self.given.record(others, latent), **self.holding(values).held}
 
     def kept(self, latent: Latent) -> Latent:
         return self.given.kept(latent)

@@ -14,11 +14,11 @@ from jax import Array
 from jaxtyping import Float
 
 from jfrail.core.parts import Params
-from jfrail.density.effects import gaussian, warp
 from jfrail.density.effects.basis import Basis
-from jfrail.density.effects.gaussian import Quadratic, ancestors, information_times, trees
 from jfrail.density.effects.model import Effects
 from jfrail.density.effects.term import NormalEffects
+from jfrail.density.transport import gaussian, warp
+from jfrail.density.transport.gaussian import Quadratic, ancestors, information_times, trees
 
 _LEAST_CURVATURE = 0.1
 
@@ -69,27 +69,30 @@ def _means(effects: Effects, tree: Sequence[int]) -> list[tuple[int, int]]:
 
 
 def _flat(arrays: Sequence[Array]) -> Array:
-    return jnp.concatenate([x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1]) for x in arrays], -1)
+    return jnp.concatenate(
+        [x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1]) for x in arrays], -1
+    )
 
 
 def blank(effects: Effects, size: int, warped: int) -> Transport:
     counts = {index: len(_means(effects, tree)) for tree in trees(effects) for index in tree}
+    zeros: Any = np.zeros
     quadratics = []
     for index, term in enumerate(effects.terms):
         (columns, axes), line = term.shape, [index, *ancestors(effects, index)]
         width = sum(len(effects.terms[other].columns) for other in line)
         shapes = (columns, width, axes), term.shape, (columns, counts[index], axes)
-        quadratics.append(Quadratic(*map(np.zeros, shapes)))
+        quadratics.append(Quadratic(*map(zeros, shapes)))
     directions, total = sum(counts[tree[0]] for tree in trees(effects)), effects.size
     return Transport(
-        np.zeros(size),
-        np.zeros(total),
+        zeros(size),
+        zeros(total),
         tuple(quadratics),
         tuple(term.basis.axes if term.basis and _turns(term) else None for term in effects.terms),
-        np.zeros((size, total)),
-        np.zeros((directions, total)),
-        np.zeros((directions, size)),
-        np.zeros(total),
+        zeros((size, total)),
+        zeros((directions, total)),
+        zeros((directions, size)),
+        zeros(total),
         warp.straight(warped),
     )
 
@@ -136,7 +139,9 @@ def _bases(term: NormalEffects, weights: Array) -> tuple[Basis | None, Basis | N
         return term.basis, term.basis
     scale = term.scale({})
     rotations = term.basis.scaled(scale).diagonalising(weights)
-    return term.basis.scaled(scale).rotated(rotations), term.basis.scaled(1 / scale).rotated(rotations)
+    return term.basis.scaled(scale).rotated(rotations), term.basis.scaled(1 / scale).rotated(
+        rotations
+    )
 
 
 def _onto(basis: Basis | None, values: Array) -> Array:

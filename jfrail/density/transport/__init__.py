@@ -1,0 +1,1 @@
+"""The change of variables in which normal effects are sampled."""
