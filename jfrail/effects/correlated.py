@@ -107,11 +107,11 @@ class Correlated(Structure):
 
 def _last_digit(values: np.ndarray) -> float:
     """The largest place to which these nonzero numbers may have been rounded, or 0."""
-    if not len(values):
-        return 0.0
     sample = np.abs(values[:: len(values) // 10_000 + 1])
+    if not len(sample := sample[sample > 1e-300]):
+        return 0.0
     places = 10.0 ** np.floor(np.log10(sample))
-    # Numbers with fewer than three digits, such as 0.5, are taken to be exact.
+    # Nobody prints fewer than three digits: 0.5 stands for 0.500.
     for digits in range(3, 8):
         shifted = sample / places * 10 ** (digits - 1)
         if np.allclose(shifted, shifted.round(), rtol=1e-12, atol=0):

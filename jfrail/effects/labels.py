@@ -1,6 +1,7 @@
 """The labels of a map, a pedigree or a matrix, and how the data's levels are found among them."""
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from jfrail.data.design.columns import as_labels, locate
 from jfrail.data.design.values import corrected, plain_values
 
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
+SLIGHTLY = "only in case, spaces, leading zeros, a last stop or the encoding of a letter"
 
 
 def as_text(values: Any) -> np.ndarray:
@@ -26,6 +28,12 @@ def as_text(values: Any) -> np.ndarray:
 
 def is_whole(label: str) -> bool:
     return bool(_WHOLE.fullmatch(label))
+
+
+def loosely(label: str) -> str:
+    """What two spellings of one label would share."""
+    letters = "".join(unicodedata.normalize("NFKC", label).casefold().split())
+    return letters.rstrip(".,").lstrip("0")
 
 
 def listed(labels: Any) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jfrail.core.errors import DataError, some
-from jfrail.data.design.columns import as_numbers, find_column
+from jfrail.data.design.columns import as_numbers, find_column, holds_words
 from jfrail.data.tables import as_table, read_table
 from jfrail.effects.labels import as_text, listed
 
@@ -67,14 +67,19 @@ def read_frame(given: Any, is_matrix: Callable[[pd.DataFrame], bool]) -> pd.Data
     try:
         return read_table(given)
     except DataError as error:
-        for row in range(1, _TITLE_ROWS + 2) if "no column names" in str(error) else ():
+        if "no column names" not in str(error):
+            raise
+        for row in range(1, _TITLE_ROWS + 2):
             with suppress(DataError):
                 table = read_table(given, header_row=row)
                 names = as_text(table.columns[-len(table) :])
                 are_ids = all(map(str.isdigit, names)) and len(set(names)) == len(names)
                 if are_ids and is_matrix(table):
                     return table
-        raise
+        raise DataError(
+            f"{error} For that option, pass jf.read_table(path, header_row=1) in place of the "
+            "path. A matrix must be square, with a label for every column."
+        ) from None
 
 
 def is_square(table: pd.DataFrame) -> bool:
@@ -84,10 +89,10 @@ def is_square(table: pd.DataFrame) -> bool:
 
 def read_square(table: pd.DataFrame, given: Any, what: str) -> tuple[pd.Index, np.ndarray]:
     """The labels, and the finite entries with the rows in the order of the columns."""
-    if not is_square(table):
+    if not is_square(table) or holds_words(table.iloc[:, -len(table)]):
         raise DataError(
-            f"The {what} has {len(table):,} rows and {table.shape[1]:,} columns. It must be "
-            "square, with the same labels on both, apart from any first column of labels."
+            f"The {what} has {len(table):,} rows and {table.shape[1]:,} columns. It needs a "
+            "column of numbers for each row, and no other column but a first one of labels."
         )
     if isinstance(table.columns, pd.RangeIndex) and table.columns.start == 0:
         raise DataError(f"The {what} has no labels. {LABEL_IT}")

@@ -15,11 +15,11 @@ from jfrail.data.tables import as_table
 from jfrail.effects import sets
 from jfrail.effects.base import Covariance, Record, Structure
 from jfrail.effects.kinship import relationships
-from jfrail.effects.labels import as_text, find_levels, listed
+from jfrail.effects.labels import SLIGHTLY, as_text, find_levels, listed, loosely
 
 _ROLES = ("id", "father", "mother")
 _ZERO = re.compile(r"0+")
-_PLACEHOLDER = re.compile(r"-\d+|9{2,}|\W+|u|unk|unknown|none|missing|na|n\.a\.|nan|null", re.I)
+_PLACEHOLDER = re.compile(r"-\d+|9{2,}|\W+|#.*[!?]|u|unk|unknown|none|missing|n\.?a\.?|null", re.I)
 _UNKNOWN = "Leave an unknown parent empty."
 
 
@@ -50,10 +50,10 @@ class Pedigree(Structure):
         found = relationships(self._parents, people, levels, f"the pedigree of {group!r}")
         blocks = tuple(sets.as_blocks(members, *np.linalg.eigh(dense)) for members, dense in found)
         notes = []
-        if codes := list(filter(_PLACEHOLDER.fullmatch, _unlisted(self._people))):
+        if codes := _doubtful_parents(self._people):
             notes.append(
                 f"The pedigree of {group!r} names {listed(codes)} as a parent, which looks like a "
-                "code for unknown, but was taken for a person whose children are related. "
+                "code for unknown or a slip, but was taken for a founder. "
                 f"{_UNKNOWN} If it is a person, give them a row."
             )
         if blocks[-1].members.shape[1] == 1:
@@ -114,6 +114,16 @@ def _unlisted(people: pd.DataFrame) -> list[str]:
     return named[~named.isin(people["id"]) & (named != "")].tolist()
 
 
+def _doubtful_parents(people: pd.DataFrame) -> list[str]:
+    """Those without a row who look like a placeholder, or are words among numbers."""
+    numbered = all(map(str.isdigit, people["id"].tolist()))
+    return [
+        label
+        for label in _unlisted(people)
+        if _PLACEHOLDER.fullmatch(label) or (numbered and not label.isdigit())
+    ]
+
+
 def _check_parents(people: pd.DataFrame) -> None:
     fathers = people["father"]
     if len(both := fathers[fathers.isin(people["mother"]) & (fathers != "")].unique()):
@@ -126,18 +136,14 @@ def _check_parents(people: pd.DataFrame) -> None:
             f"{_UNKNOWN}"
         )
 
-    def loosely(label: str) -> str:
-        return "".join(label.casefold().split()).lstrip("0")
-
     # A misspelt parent would pass for a new founder, and cut the family in two.
     ids = people["id"].tolist()
     known = dict(zip(map(loosely, ids), ids, strict=True))
     for label in _unlisted(people):
         if (twin := known.setdefault(loosely(label), label)) != label:
             raise DataError(
-                f"In the pedigree the parent {label!r} has no row, and differs from {twin!r} only "
-                "in case, spaces or leading zeros. Spell them alike or, if they are two people, "
-                "give each a row."
+                f"In the pedigree the parent {label!r} has no row, and differs from {twin!r} "
+                f"{SLIGHTLY}. Spell them alike or, if they are two people, give each a row."
             )
 
 

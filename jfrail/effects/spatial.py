@@ -10,7 +10,15 @@ from jfrail.core.errors import DataError, ModelError, choices, first_few
 from jfrail.data.design.columns import name_rows
 from jfrail.effects import matrices, sets
 from jfrail.effects.base import Blocks, Covariance, Record, Structure
-from jfrail.effects.labels import as_text, extended, find_levels, is_whole, listed
+from jfrail.effects.labels import (
+    SLIGHTLY,
+    as_text,
+    extended,
+    find_levels,
+    is_whole,
+    listed,
+    loosely,
+)
 from jfrail.effects.matrices import Matrix
 
 _KINDS = ("bym2", "icar")
@@ -167,18 +175,21 @@ def _from_matrix(labels: pd.Index, weights: np.ndarray) -> Matrix:
 
 def _from_edges(table: pd.DataFrame) -> Matrix:
     first, second = as_text(table.iloc[:, 0]), as_text(table.iloc[:, 1])
-    if (unnamed := (first == "") & (second != "")).any():
-        raise DataError(
-            f"The edge list has no first label in {name_rows(table.index, unnamed)}. Fill it in. "
-            f"{_ISLAND}"
-        )
+    first, second = np.where(first == "", [second, first], [first, second])
     labels = pd.Index(sorted({*first, *second} - {""}, key=lambda label: (len(label), label)))
+    # A misspelt region would pass for one that has no rows, and take the border with it.
+    keys = labels.map(loosely)
+    if keys.has_duplicates:
+        raise DataError(
+            f"In the edge list {listed(labels[keys == keys[keys.duplicated()][0]])} differ "
+            f"{SLIGHTLY}. Spell them alike or, if they are different regions, rename one."
+        )
     is_border = (second != "") & (first != second)
     ends = np.column_stack([labels.get_indexer(side[is_border]) for side in (first, second)])
     ends = np.unique(np.sort(ends, axis=1), axis=0)
     if (lost := (second == "") & pd.Index(first).isin(labels[np.unique(ends)])).any():
         raise DataError(
-            f"The edge list has no second label in {name_rows(table.index, lost)}, which declares "
+            f"The edge list has only one label in {name_rows(table.index, lost)}, which declares "
             f"an island, but other rows give borders to {listed(pd.unique(first[lost]))}. Fill in "
             "the label, or remove the row."
         )
