@@ -18,7 +18,7 @@ from jfrail.effects.kinship import relationships
 from jfrail.effects.labels import SLIGHTLY, as_text, find_levels, listed, loosely
 
 _ROLES = ("id", "father", "mother")
-_ZERO = re.compile(r"0+")
+_ZERO = re.compile(r"[0０]+")
 _PLACEHOLDER = re.compile(r"-\d+|9{2,}|\W+|#.*[!?]|u|unk|unknown|none|missing|n\.?a\.?|null", re.I)
 _UNKNOWN = "Leave an unknown parent empty."
 

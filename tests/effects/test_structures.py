@@ -119,7 +119,7 @@ def test_a_deep_pedigree_tends_to_complete_inbreeding():
 
 
 def test_unknown_parents_and_labels_may_be_written_in_any_way():
-    table = {"id": ["3", "4.0", " 5"], "father": [1.0, 1.0, np.nan], "mother": ["0", "", None]}
+    table = {"id": ["3", "4.0", " 5"], "father": [1.0, 1.0, np.nan], "mother": ["0", "０", ""]}
     expected = [[1, 0.25, 0, 0.5], [0.25, 1, 0, 0.5], [0, 0, 1, 0], [0.5, 0.5, 0, 1]]
     for frame in (pd.DataFrame(table), pl.DataFrame(table)):
         for levels in ([3, 4, 5, 1], [3.0, 4.0, 5.0, 1.0], ["3", "4", "5", "1"]):
