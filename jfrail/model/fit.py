@@ -170,11 +170,23 @@ class Fit:
 
         return frailties(self._posterior, level)
 
+    def effects(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The normal effects, on the log hazard scale, for each `group`, `level` and `term`.
+
+        The other columns are `mean`, `sd`, `low` and `high`. Levels with no data are included.
+        """
+        from jfrail.posterior.prediction.levels import effects
+
+        return effects(self._posterior, level)
+
     def dependence(self, *, level: float = 0.95) -> pd.DataFrame:
         """Those of `variance`, `kendall_tau`, `log_time_correlation`, `non_susceptible` that exist.
 
         Dynamic frailty has each period's variance and the correlations between periods instead.
         The column `exists` is the share of draws at which a measure does, and which are summarised.
+
+        With normal effects those are given the effects. Each grouping, and the frailty, then also
+        has its `log_hazard_variance`, `variance_share` and `median_hazard_ratio`.
         """
         from jfrail.posterior.prediction.heterogeneity import dependence
 

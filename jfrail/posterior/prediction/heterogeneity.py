@@ -22,6 +22,7 @@ from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prediction import request
 from jfrail.posterior.prediction.intervals import COLUMNS, mean_and_interval, on_grid
 from jfrail.posterior.prediction.laws import Drawn, GivenValue, Law
+from jfrail.posterior.prediction.levels import Measures, level_measures
 from jfrail.posterior.prediction.predictor import Draws, Predictor, distinct
 from jfrail.posterior.prediction.quantities import with_limit_at_zero
 
@@ -111,11 +112,11 @@ def _innovation_variances(frailty: Any, draws: Params) -> Float[Array, "draw per
     return jax.vmap(frailty.variances)(part_params(draws, "frailty"))
 
 
-def _measures(posterior: Posterior) -> dict[str, tuple[np.ndarray, str]]:
-    """The draws of each measure, and its meaning."""
-    frailty, link = posterior.bound.frailty, posterior.bound.link
+def _frailty_measures(posterior: Posterior) -> Measures:
+    frailty, link, effects = posterior.bound.frailty, posterior.bound.link, posterior.bound.effects
+    pooled = {name: value for name, value in posterior.pooled.items() if name not in effects.keys}
     if not len(frailty.knots):
-        values = _shared_measures(frailty, posterior.pooled)
+        values = _shared_measures(frailty, pooled)
         # Under a Box-Cox link the hazard is proportional to W only there.
         where = "" if link.is_proportional else "; at covariates 0"
         return {
@@ -124,7 +125,7 @@ def _measures(posterior: Posterior) -> dict[str, tuple[np.ndarray, str]]:
             if name != "non_susceptible" or values[name].any()
         }
     # Innovations have mean 1, so two periods' covariance is the variance of the earlier.
-    innovations = _innovation_variances(frailty, posterior.pooled).T
+    innovations = _innovation_variances(frailty, pooled).T
     variance, edges = np.expm1(np.log1p(innovations).cumsum(axis=0)), [0.0, *frailty.knots, np.inf]
     measures = {
         f"variance[{j + 1}]": (draws, f"of the frailty from {edges[j]:g} to {edges[j + 1]:g}")
@@ -135,6 +136,16 @@ def _measures(posterior: Posterior) -> dict[str, tuple[np.ndarray, str]]:
             draws = np.sqrt(variance[j] / variance[k])
         measures[f"correlation[{j + 1}, {k + 1}]"] = draws, "of the frailties of these periods"
     return measures
+
+
+def _measures(posterior: Posterior) -> Measures:
+    if not posterior.bound.effects.terms:
+        return _frailty_measures(posterior)
+    own = {} if posterior.bound.frailty.is_constant else _frailty_measures(posterior)
+    return level_measures(posterior) | {
+        name: (draws, f"{meaning}; given the normal effects")
+        for name, (draws, meaning) in own.items()
+    }
 
 
 def dependence(posterior: Posterior, level: float) -> pd.DataFrame:
