@@ -91,7 +91,7 @@ class Fit:
         newdata: Any,
         times: ArrayLike,
         kind: str = "survival",
-        frailty: str | float = "marginal",
+        frailty: str | float | Sequence[str] = "marginal",
         *,
         given: float = 0.0,
         average: bool = False,
@@ -109,7 +109,10 @@ class Fit:
             kind: "survival", "hazard", "cumulative_hazard", "recurrences" (the expected number
                 of events), "restricted_mean" or "quantile".
             frailty: "marginal" for a new cluster, "cluster" for a further member of the row's
-                own, or a number, which fixes the frailty.
+                own, or a number, which fixes the frailty. With normal effects, "marginal" is
+                for a new level of every group, and "cluster" conditions on each level that the
+                row names. A list such as ["centre"] conditions on those groups alone, and a
+                number puts the effects at 0.
             given: A time up to which the subject is known to have had no event.
             average: Predict for one subject picked at random from the rows. Of the fitted
                 start-stop or count rows, only each subject's first is used.
@@ -126,7 +129,7 @@ class Fit:
         reference: Any,
         times: ArrayLike,
         kind: str = "hazard",
-        frailty: str | float = "marginal",
+        frailty: str | float | Sequence[str] = "marginal",
         *,
         scale: str = "ratio",
         given: float = 0.0,
@@ -148,13 +151,14 @@ class Fit:
         pair: Any,
         times: ArrayLike,
         other_times: ArrayLike | None = None,
-        frailty: str | float = "marginal",
+        frailty: str | float | Sequence[str] = "marginal",
         *,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """The chance that one member of a cluster outlasts `times` and another `other_times`.
 
         `pair` has two rows, or one for both. The times are paired in order, and by default equal.
+        With normal effects the two share each level, unless their rows name different ones.
         """
         from jfrail.posterior.prediction.curves import joint_survival
 
@@ -164,7 +168,8 @@ class Fit:
         """Each cluster's frailty given its data: `cluster`, `mean`, `low`, `high` and `events`.
 
         Dynamic frailty has a row for each `period`, with its `start` and `stop`. Where a frailty
-        can be exactly 0, `non_susceptible` is the chance that it is.
+        can be exactly 0, `non_susceptible` is the chance that it is. Any normal effects are
+        apart from the frailty, and `effects` gives them.
         """
         from jfrail.posterior.prediction.heterogeneity import frailties
 
@@ -193,15 +198,21 @@ class Fit:
         return dependence(self._posterior, level)
 
     def cross_ratio(
-        self, times: ArrayLike, newdata: Any = None, *, level: float = 0.95
+        self,
+        times: ArrayLike,
+        newdata: Any = None,
+        frailty: str | float | Sequence[str] = "marginal",
+        *,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """The factor on a member's hazard when its twin fails at that time instead of surviving.
 
         Both have the covariates of a row of `newdata`; by default the mean ones of each stratum.
+        They share the cluster and every level. `frailty` is as in `predict`.
         """
         from jfrail.posterior.prediction.heterogeneity import cross_ratio
 
-        return cross_ratio(self._posterior, times, newdata, level)
+        return cross_ratio(self._posterior, times, newdata, frailty, level)
 
     def criteria(self, refit: bool = False) -> pd.Series:
         """Scores of the whole model, with clusters as observations and the frailty integrated out.

@@ -1,14 +1,18 @@
 """A model and a fit as plain text."""
 
+import itertools
 import textwrap
 from collections.abc import Sequence
+from operator import itemgetter
 
 import pandas as pd
 
 from jfrail.density.bound import BoundModel
+from jfrail.effects.base import Normal
 from jfrail.posterior.draws import EXTERNAL, Posterior
 from jfrail.posterior.summary import hazard_ratios
 
+_WIDTH = 100
 _FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}", "mcse": "{:.2g}"}
 
 
@@ -21,21 +25,51 @@ def _counted(number: int, noun: str, plural: str | None = None) -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
+def _levels_text(bound: BoundModel) -> list[str]:
+    groups = []
+    for grouping in bound.design.groupings:
+        about = [_counted(len(grouping.levels), "level")]
+        structure = bound.levels.structures.get(grouping.name, Normal())
+        if structure.name != Normal.name:
+            kind = getattr(structure, "kind", "").upper()
+            about[0] += f", {structure.name} {kind}".rstrip()
+        blocks = itertools.groupby(zip(grouping.blocks, grouping.terms, strict=True), itemgetter(0))
+        about.append(" || ".join(", ".join(term for _, term in own) for _, own in blocks))
+        groups.append(f"{grouping.name} ({'; '.join(about)})")
+    if not groups:
+        return []
+    line = f"normal effects: {', '.join(groups)}"
+    return [line if len(line) <= _WIDTH else "normal effects: " + ",\n  ".join(groups)]
+
+
+def _entry_text(bound: BoundModel) -> list[str]:
+    if not (bound.design.groupings and bound.design.outcome.entry.any()):
+        return []
+    selected = "" if bound.frailty.is_constant else "the frailty but "
+    text = (
+        f"Survival to entry is conditioned on, given the normal effects. It selects {selected}"
+        "none of the effects, whose law is that among the levels in the data."
+    )
+    return [textwrap.fill(text, _WIDTH)]
+
+
 def model_text(bound: BoundModel) -> str:
     design, link = bound.design, bound.link
     frailty = "no" if bound.frailty.is_constant else bound.frailty.name
     words = f"{frailty} frailty, {bound.baseline.name} baseline"
-    counts = [
-        _counted(len(design.table), "row"),
-        _counted(len(design.clusters), "cluster") + ("" if design.cluster_name else " (one a row)"),
-        _counted(int(design.outcome.total_events.sum()), "event"),
-    ]
+    counts = [_counted(len(design.table), "row")]
+    if design.cluster_name or not design.groupings:
+        each = "" if design.cluster_name else " (one a row)"
+        counts.append(_counted(len(design.clusters), "cluster") + each)
+    counts.append(_counted(int(design.outcome.total_events.sum()), "event"))
     if design.strata is not None:
         counts.append(_counted(len(design.strata), "stratum", "strata"))
     lines = [
         design.formula,
         words + ("" if link.is_proportional else f", link {link!r}"),
+        *_levels_text(bound),
         ", ".join(counts),
+        *_entry_text(bound),
     ]
     if not link.is_proportional:
         lines.append(
@@ -51,16 +85,25 @@ def model_text(bound: BoundModel) -> str:
 
 
 def warnings_text(warnings: Sequence[str]) -> list[str]:
-    return [textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ") for text in warnings]
+    return [textwrap.fill(f"Warning: {text}", _WIDTH, subsequent_indent="  ") for text in warnings]
+
+
+def _within(bound: BoundModel) -> str:
+    """What a hazard ratio holds equal."""
+    frailty = "" if bound.frailty.is_constant else " at the same frailty"
+    if not bound.design.groupings:
+        return frailty
+    has_slopes = any(own.terms != ("intercept",) for own in bound.design.groupings)
+    return " within a level" + " with average slopes" * has_slopes + (frailty and f",{frailty}")
 
 
 def fit_text(posterior: Posterior, summary: pd.DataFrame, warnings: Sequence[str]) -> str:
     bound, options, report = posterior.bound, posterior.options, posterior.report
     sections = [model_text(bound)]
     if bound.design.coef_names and bound.link.is_proportional:
-        within = "" if bound.frailty.is_constant else " at the same frailty"
         sections.append(
-            f"Hazard ratios{within} (median, 95% interval)\n{table_text(hazard_ratios(posterior))}"
+            f"Hazard ratios{_within(bound)} (median, 95% interval)\n"
+            + table_text(hazard_ratios(posterior))
         )
     divergences = _counted(int(posterior.statistics["divergent"].sum()), "divergence")
     source = f"by {report['sampler'].upper()}, {divergences}"

@@ -10,6 +10,7 @@ from jfrail.core.errors import DataError, ModelError
 from jfrail.data.tables import as_table
 from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prediction import request
+from jfrail.posterior.prediction.conditioning import as_pair
 from jfrail.posterior.prediction.intervals import COLUMNS, on_grid, tabulate
 from jfrail.posterior.prediction.predictor import Draws, Predictor, chunks, distinct
 from jfrail.posterior.prediction.quantities import KINDS, NEAR_ZERO, EachRow, Pooled
@@ -32,7 +33,8 @@ class PredictionRequest:
         level: float,
     ) -> None:
         self.kind = one_of("kind", kind, tuple(KINDS))
-        self.source, self.level = request.checked_frailty(frailty), request.checked_level(level)
+        self.source, self.named = request.checked_conditions(posterior.bound.design, frailty)
+        self.level = request.checked_level(level)
         self.given, self.average = request.checked_given(given), average
         self.predictor = Predictor(posterior, self.source)
         if kind == "quantile":
@@ -47,7 +49,7 @@ class PredictionRequest:
         """The subjects, and for each answer its label, its frailty and its end of follow-up."""
         bound = self.predictor.bound
         newdata = None if newdata is None else as_table(newdata)
-        rows = request.new_rows(bound, newdata, self.source)
+        rows = request.new_rows(bound, newdata, self.source, self.named)
         last = request.follow_up(bound, rows.covariates)
         if self.average:
             kept = request.population(bound.design, newdata)
@@ -123,8 +125,8 @@ def contrast(asked: PredictionRequest, newdata: Any, reference: Any, scale: str)
 def joint_survival(
     posterior: Posterior, pair: Any, times: Any, other_times: Any, frailty: Any, level: float
 ) -> pd.DataFrame:
-    source, level = request.checked_frailty(frailty), request.checked_level(level)
-    times = request.checked_times(times)
+    source, named = request.checked_conditions(posterior.bound.design, frailty)
+    times, level = request.checked_times(times), request.checked_level(level)
     other = times if other_times is None else request.checked_times(other_times, name="other_times")
     if len(times) != len(other) and min(len(times), len(other)) > 1:
         raise ModelError(
@@ -132,11 +134,14 @@ def joint_survival(
             "order: give as many of each, or one."
         )
     times, other = np.broadcast_arrays(times, other)
-    rows = request.new_rows(posterior.bound, pair, source)
+    pair = None if pair is None else as_table(pair)
+    rows = request.new_rows(posterior.bound, pair, source, named)
     if len(rows.labels) > 2:
         raise DataError(f"A pair is two rows, or one for both members; got {len(rows.labels):,}.")
     if len(set(rows.covariates.cluster)) > 1:
         raise DataError("The two rows are in different clusters. A pair shares one frailty.")
+    if posterior.bound.effects.terms and isinstance(source, str) and pair is not None:
+        rows = rows._replace(covariates=as_pair(posterior.bound, pair, rows.covariates))
     predictor = Predictor(posterior, source)
 
     def draws_of(cells: np.ndarray) -> Draws:
@@ -150,5 +155,6 @@ def joint_survival(
     )
     last = request.follow_up(posterior.bound, rows.covariates)
     return table.assign(
-        frailty=rows.frailty[0], extrapolated=(times > last[0]) | (other > last[-1])
+        frailty=" and ".join(dict.fromkeys(rows.frailty)),
+        extrapolated=(times > last[0]) | (other > last[-1]),
     )

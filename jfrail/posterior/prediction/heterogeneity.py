@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jfrail.core.compiling import program
+from jfrail.core.errors import ModelError
 from jfrail.core.parts import Params, part_params
 from jfrail.data.design import Covariates
 from jfrail.density.bound import BoundModel
@@ -65,6 +66,8 @@ def _of_clusters(
 
 def frailties(posterior: Posterior, level: float) -> pd.DataFrame:
     level, design = request.checked_level(level), posterior.bound.design
+    if design.groupings and posterior.bound.frailty.is_constant:
+        raise ModelError("This model has normal effects and no frailty. effects() gives them.")
     knots, count = np.asarray(posterior.bound.frailty.knots, float), len(design.clusters)
     periods, predictor = len(knots) + 1, Predictor(posterior, "drawn")
     predictor.chunk = max(1, min(predictor.chunk, 4 * predictor.chunk // periods))
@@ -163,17 +166,24 @@ def _typical_rows(bound: BoundModel) -> tuple[pd.Index, Covariates]:
     means = pd.DataFrame(np.column_stack([own.offset, own.x])).groupby(own.stratum).mean()
     values, stratum = means.to_numpy(), means.index.to_numpy()
     labels = pd.Index(["typical"]) if design.strata is None else design.strata[stratum]
-    return labels, Covariates(values[:, 1:], values[:, 0], stratum, np.full(len(values), -1))
+    z = None if own.z is None else pd.DataFrame(own.z).groupby(own.stratum).mean().to_numpy()
+    return labels, Covariates(values[:, 1:], values[:, 0], stratum, np.full(len(values), -1), z=z)
 
 
-def cross_ratio(posterior: Posterior, times: Any, newdata: Any, level: float) -> pd.DataFrame:
-    bound, predictor = posterior.bound, Predictor(posterior, "marginal")
+def cross_ratio(
+    posterior: Posterior, times: Any, newdata: Any, frailty: Any, level: float
+) -> pd.DataFrame:
+    bound = posterior.bound
+    source, named = request.checked_conditions(bound.design, frailty)
     times, level = request.checked_times(times), request.checked_level(level)
-    labels, covariates = (
-        _typical_rows(bound)
-        if newdata is None
-        else request.new_rows(bound, newdata, "marginal")[:2]
-    )
+    if newdata is not None:
+        labels, covariates, words = request.new_rows(bound, newdata, source, named)
+    elif source == "marginal":
+        labels, covariates = _typical_rows(bound)
+        words = np.full(len(labels), source)
+    else:
+        raise ModelError(f"With frailty={frailty!r}, cross_ratio needs the rows of newdata.")
+    predictor = Predictor(posterior, source)
 
     def at(rows: np.ndarray, times: np.ndarray) -> Draws:
         twin = covariates.take(rows)
@@ -184,8 +194,10 @@ def cross_ratio(posterior: Posterior, times: Any, newdata: Any, level: float) ->
     def draws_of(rows: np.ndarray, times: np.ndarray) -> Draws:
         return with_limit_at_zero(at, rows, times, float(bound.scales.time))
 
-    table = on_grid(draws_of, distinct(covariates), times, predictor, level)
+    table = on_grid(draws_of, distinct(covariates), times, predictor, level, covariates.cluster)
     table.insert(0, "row", labels.repeat(len(times)))
     table.insert(1, "time", np.tile(times, len(labels)))
+    if bound.design.groupings or source != "marginal":
+        table["frailty"] = words.repeat(len(times))
     last = np.repeat(request.follow_up(bound, covariates), len(times))
     return table.assign(extrapolated=table["time"] > last)

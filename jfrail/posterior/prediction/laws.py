@@ -4,7 +4,7 @@ A law answers in two ways: with moments, which serve a proportional link, and wi
 which serve any other. `slot` places each query's cluster in the law's integrator, if it has one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import jax
@@ -33,6 +33,8 @@ _PANELS = Panels(falls=(1.0, 4.0, 11.0, 26.0), points=8)
 class Law(Part):
     is_known = False
     """Whether W is one value, of which survival then says nothing."""
+    levels: Mapping[str, np.ndarray] = {}
+    """The levels whose normal effects its integrator reads, under their keys in `params`."""
 
     def moments(self, frailty: Frailty, params: Params, slot: Array) -> Tilted:
         raise NotImplementedError
@@ -72,7 +74,7 @@ class NewCluster(Law):
 
 
 class KnownCluster(Law):
-    """The frailty of a cluster, given its data."""
+    """The frailty of a cluster, given its data and the normal effects of its own rows."""
 
     def __init__(self, integrator: Integrator) -> None:
         self.integrator = integrator

@@ -22,7 +22,7 @@ from jfrail.frailty.base import Frailty
 from jfrail.posterior.prediction.laws import Law
 
 # A cumulative hazard that overflows is held here, where every family's moments are still finite.
-_ENDLESS = 1e250
+ENDLESS = 1e250
 _TIME_NODES = 32
 # In log W, around where the cumulative hazard is 1: survival falls from 1 to 0 across these.
 _FALL = np.array([-6.0, -2.5, -0.5, 1.0, 3.0])
@@ -90,7 +90,7 @@ class _ByMoments(Mixture):
         if not order:
             return self.moments(0, period, exposure)
         # An exposure that underflowed must not pass for none, at which W may have no mean.
-        log_survival, log_mean = self.moments(order, period, jnp.maximum(exposure, 1 / _ENDLESS))
+        log_survival, log_mean = self.moments(order, period, jnp.maximum(exposure, 1 / ENDLESS))
         return log_survival, order * self._at_stop(first).value + log_mean
 
     def log_count(self, of: AtRisk, survived: AtRisk | None) -> tuple[Array, Array]:
@@ -106,7 +106,7 @@ class _ByMoments(Mixture):
     def _exposure(self, of: AtRisk) -> Float[Array, "query period"]:
         knots, log_w = self.frailty.knots, jnp.zeros((len(of.stop), len(self.ends)))
         spent = self.hazard.by_period(self.params, of.rows, knots, of.start, of.stop, log_w)
-        return jnp.fmin(spent, _ENDLESS)
+        return jnp.fmin(spent, ENDLESS)
 
 
 class _ByNodes(Mixture):
@@ -139,8 +139,8 @@ class _ByNodes(Mixture):
     def _survivors(self, focus: AtRisk, members: Sequence[AtRisk]) -> tuple[Nodes, Nodes]:
         """Nodes that suit one stretch, weighted by the chance that the members survive."""
         spent = self.hazard.baseline_cumulative(self.params, focus.rows, focus.stop)
-        fall = _FALL[None] - jnp.log(jnp.fmin(spent, _ENDLESS))[:, None]
-        at_stop = self._at_stop(focus._replace(stop=jnp.maximum(focus.stop, 1 / _ENDLESS)))
+        fall = _FALL[None] - jnp.log(jnp.fmin(spent, ENDLESS))[:, None]
+        at_stop = self._at_stop(focus._replace(stop=jnp.maximum(focus.stop, 1 / ENDLESS)))
         cuts = jnp.column_stack([fall, *at_stop.kinks()])
         floor = jnp.full_like(focus.stop, -jnp.inf)
         for of in (focus, *members):
@@ -155,4 +155,4 @@ class _ByNodes(Mixture):
         # Averaging over W blurs the kink of a clipped hazard, so fewer nodes in time will do.
         nodes = KNOWN_FRAILTY_NODES if self.law.is_known else _TIME_NODES
         span = self.hazard.span(of.start, of.stop)
-        return jnp.fmin(self.hazard.cumulative(self.params, of.rows, span, nodes)(log_w), _ENDLESS)
+        return jnp.fmin(self.hazard.cumulative(self.params, of.rows, span, nodes)(log_w), ENDLESS)

@@ -16,12 +16,17 @@ from jfrail.frailty.base import Frailty
 from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prediction.laws import Drawn, GivenValue, KnownCluster, Law, NewCluster
 from jfrail.posterior.prediction.mixtures import AtRisk
+from jfrail.posterior.prediction.offsets import Offsets, with_own_levels
 from jfrail.posterior.prediction.questions import STOP, Question, answer
 from jfrail.posterior.prediction.threads import in_threads, put, runs_of_draws
 
 Draws = Float[np.ndarray, "query draw"]
 Source = Literal["marginal", "cluster", "drawn"] | float
-"""Where W comes from. For "cluster" and "drawn", a subject in cluster -1 is marginal."""
+"""Where W comes from. For "cluster" and "drawn", a subject in cluster -1 is marginal.
+
+Those two also condition on each of its levels that is not -1. Any other normal effects are
+integrated out, as all are for "marginal". A number puts them at 0.
+"""
 Evaluation = Callable[[Frailty, Law, dict[str, np.ndarray], np.ndarray], list[np.ndarray]]
 """From a family, a law, some draws and some queries: arrays shaped (draw, query, ...)."""
 
@@ -41,6 +46,7 @@ class Answer(NamedTuple):
 def distinct(covariates: Covariates, *more: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One row of each kind, in order of cluster, and which of those each row is."""
     key = [covariates.cluster, covariates.stratum, covariates.offset, covariates.x, *more]
+    key += [own for own in (covariates.level, covariates.z) if own is not None]
     _, first, kind = np.unique(np.column_stack(key), axis=0, return_index=True, return_inverse=True)
     return first, kind.ravel()
 
@@ -61,19 +67,27 @@ class Predictor:
         most_draws: int | None = None,
     ) -> None:
         self.bound = bound = posterior.bound
-        self.source = 1.0 if bound.frailty.is_constant and isinstance(source, str) else source
+        effects = bound.effects
+        is_plain = bound.frailty.is_constant and not effects.terms
+        self.source = 1.0 if is_plain and isinstance(source, str) else source
         self.seed, self.threads = posterior.options.seed, posterior.options.threads
         pooled = posterior.pooled
         total = len(pooled["coef"])
         self.draw_count = min(total, most_draws or total)
         kept = np.arange(self.draw_count) * total // self.draw_count
-        self.draws = {name: value[kept] for name, value in pooled.items()}
+        thinned = kept if self.draw_count < total else slice(None)
+        self.draws = {name: value[thinned] for name, value in pooled.items()}
         self.draws |= {"draw": kept, "place": np.arange(self.draw_count)}
         self.chunk = max(1, min(_MOST_QUERIES, _MOST_VALUES // self.draw_count))
         self._design = replace(bound.design, outcome=outcome or bound.design.outcome)
-        self._integrators: dict[int, Integrator] = {}
+        self._integrators: dict[int, tuple[Integrator, dict[str, np.ndarray]]] = {}
         self._slots = np.zeros(len(bound.design.clusters) + 1, np.int32)
         self._families = [*getattr(bound.frailty, "_shortcuts", list)(), bound.frailty]
+        # The normal effects reach a query as offsets.
+        fixed = tuple(term for term in bound.hazard.terms if term not in effects.terms)
+        self._hazard, self._offsets = bound.hazard.replace(terms=fixed), None
+        if effects.terms and isinstance(source, str):
+            self._offsets = Offsets(effects, self.draws, conditions=source != "marginal")
 
     def ask(
         self,
@@ -84,7 +98,7 @@ class Predictor:
         partner: tuple[Covariates, np.ndarray] | None = None,
     ) -> Answer:
         """`stop` is shaped (query,) or (query, draw). A partner in the cluster survives as well."""
-        count, hazard = len(subjects.cluster), self.bound.hazard
+        count, hazard = len(subjects.cluster), self._hazard
         starts = np.broadcast_to(start, count).astype(float) if np.any(start) else None
         members = [(subjects, starts, stop if stop.ndim == 1 else stop[:, 0])]
         if partner is not None:
@@ -93,6 +107,9 @@ class Predictor:
         def evaluate(frailty: Frailty, law: Law, draws: dict[str, Any], rows: np.ndarray) -> Any:
             if stop.ndim > 1:
                 draws = draws | {STOP: stop[rows[None], draws["place"][:, None]]}
+            if self._offsets is not None:
+                own = [member[0].take(rows) for member in members]
+                draws = draws | self._offsets.of(own, draws["place"])
             stretches = [self._stretch(*member, rows) for member in members]
             slot = self.slots(subjects.cluster[rows])
             return answer(frailty, law, draws, slot, hazard, stretches, question=question)
@@ -125,7 +142,9 @@ class Predictor:
 
         def found(frailty: Frailty, draws: Any, rows: np.ndarray) -> list[np.ndarray]:
             padded = np.pad(rows, (0, self._padded(len(rows)) - len(rows)), mode="edge")
-            own = {name: value[draws] for name, value in self.draws.items()}
+            large = self.bound.effects.keys
+            own = {name: value[draws] for name, value in self.draws.items() if name not in large}
+            own |= {key: self.draws[key][draws][:, kept] for key, kept in law.levels.items()}
             return evaluate(frailty, law.under(frailty), own, padded)
 
         def first(draws: slice) -> None:
@@ -159,7 +178,7 @@ class Predictor:
         return min(size, self.chunk)
 
     def _block_of(self, cluster: np.ndarray) -> np.ndarray:
-        if self.source not in ("cluster", "drawn"):
+        if self.source not in ("cluster", "drawn") or self.bound.frailty.is_constant:
             return np.full(len(cluster), -1)
         return np.where(cluster < 0, -1, self._blocks[cluster])
 
@@ -185,20 +204,24 @@ class Predictor:
         return kinds * count + np.searchsorted(firsts[1:], np.arange(count), "right")
 
     def _law(self, block: int) -> Law:
+        if not isinstance(self.source, str):
+            return GivenValue(self.source)
         if block < 0:
-            return NewCluster() if isinstance(self.source, str) else GivenValue(self.source)
+            return GivenValue(1.0) if self.bound.frailty.is_constant else NewCluster()
         if block not in self._integrators:
             members = np.flatnonzero(self._blocks == block)
             own = replace(self.bound, design=self._design.of_clusters(members))
+            own, levels = with_own_levels(own)
             self._slots[members] = own.cluster_slots
-            self._integrators[block] = own.likelihood.integrators[0]
+            self._integrators[block] = own.likelihood.integrators[0], levels
+        integrator, levels = self._integrators[block]
         if self.source == "cluster":
-            return KnownCluster(self._integrators[block])
+            return KnownCluster(integrator).replace(levels=levels)
         seed = np.random.SeedSequence([self.seed, block]).generate_state(1)[0]
-        return Drawn(self._integrators[block], np.asarray(seed))
+        return Drawn(integrator, np.asarray(seed)).replace(levels=levels)
 
     def _stretch(
         self, subjects: Covariates, start: np.ndarray | None, stop: np.ndarray, rows: np.ndarray
     ) -> AtRisk:
         starts = None if start is None else start[rows]
-        return AtRisk(self.bound.hazard.rows(subjects.take(rows)), starts, stop[rows].astype(float))
+        return AtRisk(self._hazard.rows(subjects.take(rows)), starts, stop[rows].astype(float))

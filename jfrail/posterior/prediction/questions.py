@@ -12,9 +12,12 @@ from jfrail.core.compiling import program
 from jfrail.core.parts import Params
 from jfrail.core.special import unit_gauss
 from jfrail.density.hazard import Hazard
+from jfrail.density.terms import Offset
 from jfrail.frailty.base import Frailty
 from jfrail.posterior.prediction.laws import Law
 from jfrail.posterior.prediction.mixtures import AtRisk, Mixture, mixture_of
+from jfrail.posterior.prediction.new_levels import InNewLevels, log_pair_survival
+from jfrail.posterior.prediction.offsets import APART, KNOWN, SPREAD
 
 Question = Literal[
     "survival", "hazard", "squared_hazard", "count", "survivor_count", "further", "lifetime"
@@ -50,12 +53,23 @@ def answer(
 ) -> list[Float[Array, "draw query"]]:
     """The log chance of the survival, and the log average if there is one.
 
-    The draws may hold a `STOP` for the first member, where that differs between them.
+    The draws may hold a `STOP` for the first member, where that differs between them, and
+    what `Offsets` gives for any normal effects.
     """
 
     def at_draw(params: Params) -> tuple[Array, ...]:
-        mixture = mixture_of(hazard, frailty, params, law, slot)
+        own = InNewLevels(law, params[SPREAD]) if SPREAD in params else law
+        mixture = mixture_of(hazard, frailty, params, own, slot)
         stretches = [members[0]._replace(stop=params.get(STOP, members[0].stop)), *members[1:]]
+        if KNOWN in params:
+            stretches = _shifted(hazard, stretches, params[KNOWN])
+        if APART in params:
+            assert question == "survival", "Only survival is averaged over unlike offsets."
+            return (
+                log_pair_survival(
+                    lambda by: mixture.log_survival(_shifted(hazard, stretches, by)), params[APART]
+                ),
+            )
         if question == "survival":
             return (mixture.log_survival(stretches),)
         if question in _ORDERS:
@@ -69,6 +83,17 @@ def answer(
         return log_alive, average(mixture, of, log_alive)
 
     return list(jax.lax.map(at_draw, draws))
+
+
+def _shifted(
+    hazard: Hazard, members: Sequence[AtRisk], by: Float[Array, "member query"]
+) -> list[AtRisk]:
+    place, shifted = [type(term) for term in hazard.terms].index(Offset), []
+    for member, more in zip(members, by, strict=True):
+        columns = list(member.rows.columns)
+        columns[place] = columns[place] + more
+        shifted.append(member._replace(rows=member.rows._replace(columns=tuple(columns))))
+    return shifted
 
 
 def _log_lifetime(mixture: Mixture, of: AtRisk, log_alive: Array) -> Array:

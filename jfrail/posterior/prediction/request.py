@@ -15,13 +15,14 @@ from jfrail.data.design.new_data import same_values
 from jfrail.data.design.subjects import subjects_of
 from jfrail.data.tables import as_table
 from jfrail.density.bound import BoundModel
+from jfrail.posterior.prediction.conditioning import conditioned
 from jfrail.posterior.prediction.predictor import Source
 
 
 class NewRows(NamedTuple):
     labels: pd.Index
     covariates: Covariates
-    """The cluster is -1 wherever it is not to be used."""
+    """The cluster, or a level, is -1 wherever it is not to be used."""
     frailty: np.ndarray
     """In words, what stands for each row's frailty."""
 
@@ -49,6 +50,24 @@ def checked_frailty(frailty: Any) -> Source:
         known = choices(frailty, ["marginal", "cluster"])
         raise ModelError(f"Unknown frailty {frailty!r}. {known} A positive number fixes it.")
     return float(frailty)
+
+
+def checked_conditions(design: Design, frailty: Any) -> tuple[Source, tuple[str, ...] | None]:
+    """The source and, where `frailty` is a list of groups to condition on, their names."""
+    names = [grouping.name for grouping in design.groupings]
+    names = list(dict.fromkeys(filter(None, [*names, design.cluster_name])))
+    if isinstance(frailty, list | tuple):
+        for name in frailty:
+            if not isinstance(name, str) or name not in names:
+                advice = choices(name, names) if names else "The formula has none."
+                raise ModelError(f"frailty lists {name!r}, which is not a group. {advice}")
+        return "cluster" if frailty else "marginal", tuple(frailty)
+    if isinstance(frailty, str) and frailty in set(names) - {"marginal", "cluster"}:
+        raise ModelError(
+            f"Unknown frailty {frailty!r}. To condition on that group, put it in a list: "
+            f"frailty=[{frailty!r}]. The other choices are 'marginal', 'cluster' and a number."
+        )
+    return checked_frailty(frailty), None
 
 
 def _numbers(name: str, given: Any) -> np.ndarray:
@@ -103,8 +122,17 @@ def population(design: Design, newdata: Any) -> np.ndarray:
     return np.arange(len(table))
 
 
-def new_rows(bound: BoundModel, newdata: Any, source: Source) -> NewRows:
+def new_rows(
+    bound: BoundModel, newdata: Any, source: Source, named: tuple[str, ...] | None = None
+) -> NewRows:
     design, by_cluster = bound.design, source == "cluster"
+    if design.groupings:
+        given = None if newdata is None else as_table(newdata)
+        covariates, words = conditioned(bound, given, named if by_cluster else ())
+        if not isinstance(source, str):
+            words = np.full(len(words), f"{source:g}, effects 0")
+        index = (design.table if given is None else given).index
+        return NewRows(index.to_flat_index(), covariates, words)
     if newdata is None:
         labels, covariates = design.table.index, design.covariates
     else:
