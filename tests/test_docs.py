@@ -14,12 +14,17 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(python|sh|toml)\b[^\n]*\n(.*?)^```", re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(r"^(?:python3 scripts/run.py )?jfrail (.*)", re.MULTILINE)
+# The first is what a new user runs, and the second has sampling loops of its own.
+OPTIMISED = ("README.md", "jax.md")
+EXAMPLES = [
+    pytest.param(page, marks=[pytest.mark.optimised] if page.name in OPTIMISED else [])
+    for page in PAGES
+    if BLOCK.search(page.read_text("utf-8"))
+]
 
 
 @pytest.mark.filterwarnings("ignore::jfrail.JfrailWarning", "error::jfrail.ConvergenceWarning")
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", EXAMPLES, ids=lambda p: p.name)
 def test_examples_run(page, tmp_path, monkeypatch, request):
     # An example may choose JAX's precision for the whole process.
     request.addfinalizer(lambda: jax.config.update("jax_enable_x64", False))

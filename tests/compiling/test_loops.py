@@ -7,6 +7,7 @@ import pytest
 
 from jfrail.core.compiling import Program, as_one_kernel, loops
 
+pytestmark = pytest.mark.optimised
 STEPS = {
     "plain": lambda x, other: jnp.cos(x) + x.sum() / 100,
     "an argument that is optimised away": lambda x, other: jnp.where(True, x / 2, other),

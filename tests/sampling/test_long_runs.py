@@ -60,6 +60,7 @@ def test_an_interrupted_run_resumes_with_the_draws_it_would_have_had(
     assert sum(lengths) - lengths[calls] == whole.diagnostics.warmup + options.get("draws", 1000)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_process_resumes(how, tmp_path):
     path = tmp_path / "run.checkpoint"

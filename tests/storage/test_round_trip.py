@@ -54,6 +54,7 @@ def test_the_model_comes_back_whole(name, tmp_path):
     assert new.bound.given == old.bound.given
 
 
+@pytest.mark.optimised
 def test_a_new_process_gives_the_same_answers(plain, tmp_path):
     plain.save(tmp_path / "fit.nc")
     asked = "[fit, fit.predict({'age': 40, 'female': 1}, [30, 90]).to_csv(), fit.loo().to_csv()]"

@@ -53,6 +53,7 @@ def test_the_users_code_and_patches_stay_in_their_process(monkeypatch):
         assert not run._started
 
 
+@pytest.mark.optimised
 def test_a_sweep_is_the_same_with_them(monkeypatch):
     study = STUDY | {"replicates": 20}
     alone, answers = jf.sweep(study, workers=1), itertools.count()

@@ -14,6 +14,8 @@ import jfrail as jf
 from jfrail.study.folder import Folder
 from jfrail.study.sweeps import _SweepJob
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.fixture(scope="module")
 def whole():

@@ -94,6 +94,7 @@ def test_the_workers_backend_sets_the_batch(monkeypatch):
     assert workers._run(job, "", "", [0], 3).records == [{"batch": 3}]
 
 
+@pytest.mark.optimised
 def test_several_devices_share_the_work_and_change_nothing(tmp_path):
     folders = os.pathsep.join(map(str, Path(__file__).parents[1:3]))
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "PYTHONPATH": folders}
