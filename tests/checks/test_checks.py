@@ -164,6 +164,7 @@ def test_without_censoring_the_statistic_is_the_multinomial_one():
     assert row.ks_distance == pytest.approx(stats.kstest(time, law.cdf).statistic)
 
 
+@pytest.mark.optimised
 def test_p_values_are_uniform_at_the_truth_and_small_away_from_it(entered):
     data = entered.assign(group=entered.id % 20 * 2 + entered.member)
     table = known_fit(TRUTH, data, ENTRY).goodness_of_fit([0.7, 1.4, 2.2], by="group")

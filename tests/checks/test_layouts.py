@@ -26,6 +26,7 @@ def inside(curves):
 
 
 @pytest.mark.parametrize("layout", ["gap_times", "event_strata", "counts"])
+@pytest.mark.optimised
 def test_at_the_truth_p_values_are_uniform_and_the_limits_hold(layout):
     data = made(layout, 0, events=45 * GROUPS).assign(group=lambda d: d["id"] % GROUPS)
     fit = at_truth(layout, data)
@@ -43,6 +44,7 @@ def test_at_the_truth_p_values_are_uniform_and_the_limits_hold(layout):
         assert abs(events.sum() - exposure.sum()) < Z * np.sqrt(exposure.sum())
 
 
+@pytest.mark.optimised
 def test_fitted_gap_times_pass_and_a_wrong_baseline_does_not():
     formula, data = LAYOUTS["gap_times"][0], made("gap_times", 0)
     # Where the clock runs four times slower, the hazard is four times higher.
@@ -60,6 +62,7 @@ def test_fitted_gap_times_pass_and_a_wrong_baseline_does_not():
         assert np.isnan(right.goodness_of_fit([1.0])["p_value"].item())
 
 
+@pytest.mark.optimised
 def test_the_curve_of_gap_times_by_hand():
     data = made("gap_times", 1, events=30)
     curves, exposure = at_truth("gap_times", data).fitted_curves(), np.exp(0.5 * data["x"]) * 0.5
@@ -73,6 +76,7 @@ def test_the_curve_of_gap_times_by_hand():
 
 @pytest.mark.filterwarnings("ignore:.*the p-value is rough")
 @pytest.mark.parametrize("one_visit", [False, True])
+@pytest.mark.optimised
 def test_p_values_of_interval_censored_times_are_uniform_at_the_truth(one_visit):
     rng, groups, rows = np.random.default_rng(0), 300, 60_000
     time, step = (rng.exponential(size=rows) / 0.5) ** (1 / 1.3), rng.uniform(0.2, 0.5, rows)

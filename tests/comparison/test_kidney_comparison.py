@@ -28,6 +28,7 @@ def check_evidence(fit, expected, words):
     assert abs(found.value - expected) < 4 * np.hypot(found.error, 0.003) < 0.05
 
 
+@pytest.mark.optimised
 def test_evidence_without_frailty(no_frailty):
     check_evidence(no_frailty, -348.861, r"vague on coef\[age\]")
 
@@ -39,6 +40,7 @@ def test_evidence_without_frailty(no_frailty):
         ("positive_stable", {}, -348.304, "default on frailty"),
     ],
 )
+@pytest.mark.optimised
 def test_evidence_with_frailty(kidney, frailty, own, expected, words):
     check_evidence(jf.fit(FORMULA, kidney, frailty=frailty, priors=PRIORS | own), expected, words)
 

@@ -91,6 +91,7 @@ def simulated(kind, count=600):
 
 
 @pytest.mark.parametrize("kind", ["Surv(a, b)", "Interval(a, b)", "Counts(zero, a, b)"])
+@pytest.mark.optimised
 def test_coverage_is_nominal_for_the_true_model_and_not_for_a_wrong_one(kind):
     data, level = simulated(kind), np.array([0.5, 0.9])
     bound = 4 * np.sqrt(level * (1 - level) / len(data))

@@ -178,6 +178,7 @@ def cases():
 
 @pytest.mark.filterwarnings("ignore::jfrail.JfrailWarning")
 @pytest.mark.parametrize("case", cases())
+@pytest.mark.optimised
 def test_the_posterior_agrees_with_enumeration(case):
     data, formula, options = cases()[case]
     grid, strata = [2.0, 4.0], 1 + ("strata" in formula)

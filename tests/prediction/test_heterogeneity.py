@@ -47,6 +47,7 @@ def test_gamma_frailties_mix_the_conjugate_law_over_draws():
         ),
     ],
 )
+@pytest.mark.optimised
 def test_frailties_of_interval_censored_clusters(frailty, own, prior):
     formula = "Interval(left, right) ~ x + cluster(id)"
     fit = known_fit(WEIBULL | own, INTERVALS, formula, DRAWS, frailty=frailty)

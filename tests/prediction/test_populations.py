@@ -30,6 +30,7 @@ def test_an_average_over_the_fitted_rows_counts_each_subject_once():
 
 
 @pytest.mark.parametrize("link", ["log", "additive"])
+@pytest.mark.optimised
 def test_a_block_of_clusters_with_no_entry_is_marginal(monkeypatch, link):
     data = PAIRS.assign(entry=[0.1, 0.2, 0, 0, 0, 0, 0, 0])
     formula = "Surv(time, status) ~ x + entry(entry) + cluster(id)"

@@ -112,6 +112,7 @@ def additive_survival(w, t, shift):
 @pytest.mark.parametrize(
     ("entry", "constraint"), [(None, "clip"), (0.5, "clip"), (0.5, "truncate")]
 )
+@pytest.mark.optimised
 def test_box_cox(entry, constraint):
     params = {"coef": [0.4], "baseline.rate": 2, "baseline.shape": 0.5, "frailty.variance": 0.8}
     table = jf.simulate(

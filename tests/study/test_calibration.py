@@ -20,6 +20,7 @@ def model_with(priors=PRIORS):
     return jf.Model(data.attrs["formula"], data, baseline="exponential", priors=priors)
 
 
+@pytest.mark.optimised
 def test_a_sound_model_passes():
     result = jf.calibrate(model_with(), 100)
     assert result.passed, result
@@ -34,6 +35,7 @@ class Miswritten(jf.frailty.Gamma):
         return super().sample(key, {"variance": 2 * params["variance"]}, shape)
 
 
+@pytest.mark.optimised
 def test_a_planted_error_is_caught():
     table = model_with()._bound.design.table
     formula = "Surv(time, status) ~ x + cluster(id)"
