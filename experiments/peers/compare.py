@@ -25,7 +25,7 @@ from jfrail.sampling import mixing
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from workloads import clusters_of_four, in_new_process  # noqa: E402
+from workloads import LEVELS, clusters_of_four, in_new_process, several_levels  # noqa: E402
 
 ENVIRONMENT = HERE.parent / ".peers"
 PYTHON = str(ENVIRONMENT / "bin" / "python")
@@ -37,6 +37,7 @@ WORKLOADS = {
     "lognormal": (2_000, "lognormal", "weibull"),
     "lognormal-20000": (20_000, "lognormal", "weibull"),
     "piecewise": (2_000, "gamma", "piecewise"),
+    **{name: (None, "gamma" if name == "nested" else "none", "weibull") for name in LEVELS},
 }
 TOOLS = {
     "jfrail": [sys.executable, "with_jfrail.py", "marginal"],
@@ -46,6 +47,8 @@ TOOLS = {
     "numpyro-latent": [PYTHON, "with_numpyro.py", "latent"],
     "stan": ["Rscript", "with_stan.R", "marginal"],
     "jags-latent": ["Rscript", "with_jags.R", "latent"],
+    "nutpie-centred": [PYTHON, "levels_with_pymc.py", "centred"],
+    "nutpie-non-centred": [PYTHON, "levels_with_pymc.py", "non-centred"],
 }
 # Like jfrail, NumPyro is spared a release of ml_dtypes that is slow to import.
 PACKAGES = ["pymc", "nutpie", "numpyro", "ml_dtypes!=0.7.0"]
@@ -71,7 +74,11 @@ def is_available(tool: str) -> bool:
 def write_workload(name: str, folder: Path) -> None:
     """data.csv, with equal clusters in order and covariates x1, x2, ...; and model.json."""
     rows, frailty, baseline = WORKLOADS[name]
-    if rows:
+    if name in LEVELS:
+        table = several_levels(name)
+        # Every tool expects the clusters in the third column from the end.
+        table.insert(table.shape[1] - 2, "id", table.pop("id") if "id" in table else table.index)
+    elif rows:
         table = clusters_of_four(rows, frailty)
     else:
         kidney = jf.datasets.load("kidney")
@@ -83,6 +90,7 @@ def write_workload(name: str, folder: Path) -> None:
     table.to_csv(folder / "data.csv", index=False)
     knots = table["time"][table["status"] == 1].quantile(np.arange(1, 6) / 6).round(2).tolist()
     model = {"frailty": frailty, "baseline": baseline, "knots": knots}
+    model |= {"levels": name, "terms": LEVELS[name]} if name in LEVELS else {}
     (folder / "model.json").write_text(json.dumps(model | {"clusters": table["id"].nunique()}))
 
 
@@ -141,7 +149,7 @@ def main() -> None:
     tools = ["jfrail", *filter(is_available, options.peers)]
     print(f"{os.cpu_count()} cores. 'largest z' is the worst gap from jfrail's posterior means.")
     for name in options.workloads:
-        runs: dict[str, list[dict]] = {tool: [] for tool in tools}
+        runs: dict[str, list[dict]] = {tool: [] for tool in tools if tool == "jfrail" or ("centred" in tool) == (name in LEVELS)}
         with tempfile.TemporaryDirectory() as folder:
             write_workload(name, Path(folder))
             # Tools take turns, so that a slow spell of the machine falls on all alike.
@@ -157,7 +165,8 @@ def main() -> None:
         ).T
         rates = table.filter(like="/s")
         ratios = {"jfrail / best peer": rates.iloc[0] / rates.iloc[1:].max()}
-        ratios["jfrail / best latent"] = rates.iloc[0] / rates.filter(like="latent", axis=0).max()
+        if len(latent := rates.filter(like="latent", axis=0)):
+            ratios["jfrail / best latent"] = rates.iloc[0] / latent.max()
         table = pd.concat([table, pd.DataFrame(ratios).T])
         print(f"\n{name}\n{table.to_string(float_format='{:.4g}'.format, na_rep='')}", flush=True)
 

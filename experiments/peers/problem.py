@@ -1,7 +1,8 @@
 """The workload as arrays, for the Python peers.
 
 Priors for every tool: coefficients Normal(0, 2.5); the Weibull rate, or each piece's hazard,
-LogNormal(-3, 2.5); the shape LogNormal(0, 1); the frailty's variance or sigma Exponential(1).
+LogNormal(-3, 2.5); the shape LogNormal(0, 1); the frailty's variance or sigma Exponential(1),
+and so is the sd of any normal effects.
 """
 
 import json

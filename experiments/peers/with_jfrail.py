@@ -17,8 +17,13 @@ if baseline == "weibull":
 else:
     baseline = jf.baseline.Piecewise(model["knots"])
     priors["baseline.hazard"] = "LogNormal(-3, 2.5)"
-priors["frailty.variance" if model["frailty"] == "gamma" else "frailty.sigma"] = "Exponential(1)"
-formula = f"Surv(time, status) ~ {' + '.join(table.columns[:-3])} + cluster(id)"
+terms = model.get("terms", "cluster(id)")
+for group in ("a", "b"):
+    priors |= {f"effects.{group}.sd": "Exponential(1)"} if f"| {group})" in terms else {}
+if model["frailty"] != "none":
+    spread = "frailty.variance" if model["frailty"] == "gamma" else "frailty.sigma"
+    priors[spread] = "Exponential(1)"
+formula = f"Surv(time, status) ~ {' + '.join(table.filter(like='x'))} + {terms}"
 fit = jf.fit(formula, table, frailty=model["frailty"], baseline=baseline, priors=priors, seed=seed)
 draws = fit.draws
 np.concatenate([draws[name].reshape(4, 1000, -1) for name in priors], 2).tofile(

@@ -17,6 +17,7 @@ from jfrail.sampling.target import Metric, Target, times
 # Between a quarter and a half turn of a Gaussian's orbit: successive draws are slightly
 # opposed, which helps means, but not so much as to slow variances and tails.
 _PATH_LENGTH = 1.85
+_SMALL_TURN, _AMPLE_TURN, _LONGEST_PATH = 1.15, 1.6, 6.0
 # A mode lower than this holds too little of the posterior to be worth a chain.
 _RIVAL_DEPTH = 6.0
 # A direction flatter than this is left to warm-up, which will find its true spread.
@@ -106,19 +107,39 @@ def pooled_step(chains: Chain) -> tuple[Chain, Any]:
     return with_step_size(chains, step_size), step_size
 
 
+def _deviations(trace: Trace, length: Any) -> tuple[Any, Any]:
+    """Of the coordinates from their chain's mean, and how many count; the first few do not."""
+    xp = namespace(trace["coordinates"])
+    values = trace["coordinates"].astype(float)
+    capacity = values.shape[1]
+    length = capacity if length is None else length
+    index = xp.arange(capacity)[None, :, None]
+    used, count = (length // 10 <= index) & (index < length), length - length // 10
+    means = xp.where(used, values, 0.0).sum(axis=1, keepdims=True) / count
+    return xp.where(used, values - means, 0.0), count
+
+
+def lengthened(tuning: Tuning, trace: Trace, length: Any = None) -> Tuning:
+    """With longer paths, if some coordinate turned through only a small angle in each.
+
+    That happens where the coordinates that have no metric are tied to those that do.
+    """
+    away = _deviations(trace, length)[0]
+    xp, squares = namespace(away), (away**2).sum(axis=(0, 1))
+    lagged = (away[:, 1:] * away[:, :-1]).sum(axis=(0, 1)) / xp.where(squares > 0, squares, 1.0)
+    angle = xp.arccos(xp.clip(lagged.max(), 0.0, 0.95))
+    longer = tuning.path_length * xp.where(angle < _SMALL_TURN, _AMPLE_TURN / angle, 1.0)
+    return tuning._replace(path_length=xp.minimum(longer, _LONGEST_PATH))
+
+
 def relearnt(tuning: Tuning, trace: Trace, length: Any = None) -> Tuning:
     """With the covariance within chains, shrunk toward the last one while draws are few.
 
     `length` is the number of the trace's rows that are filled, if not all.
     """
-    xp = namespace(trace["coordinates"])
-    values = trace["coordinates"].astype(float)
-    chains, capacity, size = values.shape
-    length = capacity if length is None else length
-    index = xp.arange(capacity)[None, :, None]
-    used, count = (length // 10 <= index) & (index < length), length - length // 10
-    means = xp.where(used, values, 0.0).sum(axis=1, keepdims=True) / count
-    centred = xp.where(used, values - means, 0.0).reshape(-1, size)
+    away, count = _deviations(trace, length)
+    chains, _, size = away.shape
+    centred = away.reshape(-1, size)
     weight, before = 3.0 * size, tuning.metric.factor @ tuning.metric.factor.T
     covariance = (centred.T @ centred + weight * before) / (chains * count + weight)
     return tuning._replace(metric=_metric_of(covariance))

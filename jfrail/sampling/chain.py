@@ -87,7 +87,7 @@ def _gradient_step(
         leapfrogs = jnp.clip(jnp.round(length / step_size), 1, _MOST_LEAPFROGS).astype(int)
         gaussian = None
         mass: Any = 1.0
-        if target.dense_size < target.size:
+        if target.is_transported:
             step_size, leapfrogs, mass = kernels.rotation(step_size, length, _MOST_LEAPFROGS)
         if may_be_gaussian:
             gaussian = kernels.Gaussian(inverse @ (tuning.mode - position), is_due)

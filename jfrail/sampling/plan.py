@@ -8,6 +8,7 @@ from jfrail.sampling.chain import Trace, Tuning
 from jfrail.sampling.checkpoint import FORMAT_VERSION
 from jfrail.sampling.mixing import GROUPS, MANY_CHAINS, mixing, nested_r_hat
 from jfrail.sampling.options import Options
+from jfrail.sampling.target import Target
 
 _TRIAL_DRAWS = 128
 _LEAST_TRIAL = 12
@@ -24,6 +25,8 @@ class Stage(NamedTuple):
     """Whether the stage is worth sampling on only if the posterior is near Gaussian."""
     trial: int = 0
     """Gaussian proposals to make first. If they suit, they are all the warm-up."""
+    learns_length: bool = False
+    """Whether the last stretch of warm-up also decides the length of the paths."""
 
 
 def stages(
@@ -63,7 +66,7 @@ def stages(
         stages = [Stage(quick, 0.9, *lengths), Stage(sturdy, 0.97, *lengths)]
     if options.target_accept is not None:
         stages = [stage._replace(target_accept=options.target_accept) for stage in stages[:3]]
-    return stages
+    return [stage._replace(learns_length=is_transported) for stage in stages]
 
 
 def _divided(warmup: int, least_window: int) -> tuple[tuple[int, ...], int]:
@@ -106,7 +109,7 @@ def needs_long_paths(step_size: float) -> bool:
     return step_size < 0.12
 
 
-def mixed_well(trace: Trace, has_moves: bool) -> bool:
+def mixed_well(trace: Trace, target: Target) -> bool:
     """No divergence, and R-hat and effective sizes that a better sampler would hardly improve."""
     if trace["divergent"].any():
         return False
@@ -118,7 +121,7 @@ def mixed_well(trace: Trace, has_moves: bool) -> bool:
     if length < 100:
         return True
     bulk, tail, r_hat = mixing(values)
-    # No choice of gradient kernel hastens the other moves.
-    enough = (0.1 if has_moves else 0.2) * min(chains * length, 4000)
-    tolerance = 0.008 * max(1.0, 1000 / length)
+    # No choice of gradient kernel hastens other moves, or does much for a transport that is poor.
+    enough = (0.2 if target.is_plain else 0.1) * min(chains * length, 4000)
+    tolerance = (0.01 if target.is_transported else 0.008) * max(1.0, 1000 / length)
     return bool(min(bulk.min(), tail.min()) >= enough and not np.any(r_hat > 1 + tolerance))

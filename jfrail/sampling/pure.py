@@ -13,7 +13,7 @@ from jax import Array
 
 from jfrail.core.arrays import choose
 from jfrail.core.devices import on_cpu
-from jfrail.sampling.adaptation import Chance, first_chains, pooled_step, relearnt
+from jfrail.sampling.adaptation import Chance, first_chains, lengthened, pooled_step, relearnt
 from jfrail.sampling.chain import Chain, Trace, Tuning, advance
 from jfrail.sampling.mode import SEARCH_LIMITS, dispersed, find_modes
 from jfrail.sampling.plan import Stage
@@ -39,22 +39,27 @@ def run(
 
     # One loop over the windows, so that the kernel is compiled once.
     @jax.jit
-    def window(index: Array, chains: Chain, metric: Any) -> tuple[Chain, Any, Trace]:
+    def window(index: Array, chains: Chain, learnt: Any) -> tuple[Chain, Any, Trace]:
         first, length = jnp.asarray(firsts)[index] + drawn, jnp.asarray(lengths)[index]
         own = tuning._replace(
-            metric=metric, target_accept=stage.target_accept, adapting=index < last, first=first
+            **learnt, target_accept=stage.target_accept, adapting=index < last, first=first
         )
         chains, trace = _each_chain(lambda chain: one(target, own, chain, first, length), chains)
-        metric = choose(index < len(stage.windows), relearnt(own, trace, length).metric, metric)
-        return pooled_step(chains)[0], metric, trace
+        metric = relearnt(own, trace, length).metric
+        learnt = learnt | {"metric": choose(index < len(stage.windows), metric, own.metric)}
+        if target.is_transported:
+            longer = lengthened(own, trace, length).path_length
+            learnt["path_length"] = jnp.where(index == last - 1, longer, own.path_length)
+        return pooled_step(chains)[0], learnt, trace
 
     begin = jnp.where(drawn > 0, last, 0).astype(int)
-    shapes = jax.eval_shape(window, begin, chains, tuning.metric)[2]
+    learnt = {"metric": tuning.metric, "path_length": jnp.asarray(tuning.path_length, float)}
+    shapes = jax.eval_shape(window, begin, chains, learnt)[2]
     empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    chains, metric, trace = jax.lax.fori_loop(
-        begin, last + 1, lambda i, now: window(i, *now[:2]), (chains, tuning.metric, empty)
+    chains, learnt, trace = jax.lax.fori_loop(
+        begin, last + 1, lambda i, now: window(i, *now[:2]), (chains, learnt, empty)
     )
-    return (chains, tuning._replace(metric=metric)), {k: v[:, :draws] for k, v in trace.items()}
+    return (chains, tuning._replace(**learnt)), {k: v[:, :draws] for k, v in trace.items()}
 
 
 def _each_chain(function: Any, chains: Chain) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from jfrail.core.compiling import Program, on_device
 from jfrail.core.devices import Threads
 from jfrail.sampling import plan
-from jfrail.sampling.adaptation import Chance, chance_from, first_chains, pooled_step, relearnt
+from jfrail.sampling.adaptation import Chance, chance_from, first_chains, lengthened, pooled_step, relearnt
 from jfrail.sampling.chain import Chain, Trace, Tuning, under
 from jfrail.sampling.checkpoint import Checkpoint
 from jfrail.sampling.mode import SEARCH_LIMITS, Modes, dispersed, find_modes
@@ -86,6 +86,8 @@ def _warm_up(
         chains, trace = runner.run("warming up", stage.kernel, tuning, chains, length)
         chains, tuning = pooled_step(chains)[0], relearnt(tuning, trace)
     chains, trace = runner.run("warming up", stage.kernel, tuning, chains, stage.settling)
+    if stage.learns_length:
+        tuning = lengthened(tuning, trace)
     if stage.trusts_mode:
         strayed = plan.straying(trace, tuning)
         if not plan.is_near_gaussian(strayed, len(tuning.mode)):
@@ -96,7 +98,7 @@ def _warm_up(
 
 
 def _run_stages(
-    runner: Runner, stages: list[plan.Stage], chains: Chain, tuning: Tuning, has_moves: bool
+    runner: Runner, stages: list[plan.Stage], chains: Chain, tuning: Tuning, target: Target
 ) -> tuple[Chain, Trace, dict[str, Any]]:
     by_leapfrog = tuning.gaussian
     for stage in stages:
@@ -107,7 +109,7 @@ def _run_stages(
             continue
         warmup, fixed = runner.iterations, tuning._replace(adapting=False)
         chains, trace = runner.run("sampling", stage.kernel, fixed, chains, runner.options.draws)
-        if stage is stages[-1] or plan.mixed_well(trace, has_moves):
+        if stage is stages[-1] or plan.mixed_well(trace, target):
             break
         tuning = relearnt(tuning, trace)._replace(gaussian=by_leapfrog)
     return chains, trace, {"sampler": stage.kernel, "step_size": step_size, "warmup": warmup}
@@ -134,13 +136,12 @@ def sample(target: Target, options: Options, checkpoint: Checkpoint | None = Non
     checkpoint = checkpoint or Checkpoint()
     rng = np.random.default_rng(options.seed)
     chance = chance_from(rng, target.size, options.chains)
-    is_transported = target.dense_size < target.size
-    stages = plan.stages(options, target.has_moves, checkpoint.version, is_transported)
+    stages = plan.stages(options, target.has_moves, checkpoint.version, target.is_transported)
     with Runner(target, options, checkpoint) as runner:
         modes = _search(runner, target, stages[0].kernel, chance)
         transport = on_device(modes.transport, options.float64, options.devices)
         chains, tuning = _started(target, modes._replace(transport=transport), chance)
-        chains, trace, report = _run_stages(runner, stages, chains, tuning, target.has_moves)
+        chains, trace, report = _run_stages(runner, stages, chains, tuning, target)
     report |= {
         "gradient_evaluations": runner.gradient_evaluations,
         "compile_seconds": runner.compile_seconds,

@@ -52,7 +52,7 @@ class Runner:
         # Every call works out the whole trace, however few of its rows were filled.
         has_cheap_rows = options.chain_method == "threads" and not target.has_moves
         self.capacity = 1000 if has_cheap_rows else 32 if options.in_lockstep else 100
-        if target.dense_size < target.size:
+        if target.is_transported:
             self.capacity = min(self.capacity, max(4, _NUMBERS_A_CALL // target.size))
         self.iterations = 0
         self.gradient_evaluations = 0

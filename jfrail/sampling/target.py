@@ -45,9 +45,13 @@ class Target(Part):
         return self.size
 
     @property
+    def is_transported(self) -> bool:
+        return self.dense_size < self.size
+
+    @property
     def is_plain(self) -> bool:
         """Whether the Gaussian at its mode might stand for all of it."""
-        return not self.has_moves and self.dense_size == self.size
+        return not (self.has_moves or self.is_transported)
 
     @property
     def coordinate_count(self) -> int:

@@ -28,11 +28,12 @@ _MOST_STEPS = 60
 # A climb's steps are at most 2 long, which is then so many standard deviations.
 _STRIDE = 8.0
 _WIDEST_PROFILE = 1.5
+_ROWS_AN_EFFECT, _MANY_PAIRS = 20, 8
 
 
 class _Round(NamedTuple):
     points: tuple[Array, list[Array]]
-    """The other parameters and the effects, at the probe and at its opposite."""
+    """The other parameters and the effects, at each probe."""
     transport: Transport
     mode: Array
     logdensity: Array
@@ -74,14 +75,24 @@ def _expanded(target: "EffectsTarget", latent: Any, points: Any) -> Expansion:
     return jax.tree.map(lambda own: jnp.where(jnp.isfinite(own), own, 0.0), expansion)
 
 
-def _probes(target: "EffectsTarget", position: Array) -> Array:
-    probe = jnp.pad(target.probe, (target.dense_size, 0))
-    return jnp.stack([position + probe, position - probe])
+def probes(size: int, rows: int) -> np.ndarray:
+    """Typical scores, over which the search averages. Each has mean 0 and variance 1 exactly.
+
+    The likelihood of a level with few rows is far from Gaussian, and needs more of them.
+    """
+    pairs = 1 if rows > _ROWS_AN_EFFECT * size else _MANY_PAIRS
+    half = np.random.default_rng(0).normal(size=(pairs, size))
+    half /= np.sqrt(np.mean(half**2, axis=0))
+    return np.concatenate([half, -half])
+
+
+def _around(target: "EffectsTarget", position: Array) -> Array:
+    return position[None] + jnp.pad(target.probes, [(0, 0), (target.dense_size, 0)])
 
 
 def _averaged(target: "EffectsTarget", latent: Any, position: Array) -> tuple[Array, Array]:
     both = jax.value_and_grad(lambda own: target.logdensity(own, latent))
-    return _mean_over(both, _probes(target, position))
+    return _mean_over(both, _around(target, position))
 
 
 def _all_but(places: tuple[int, ...], size: int) -> np.ndarray:
@@ -108,13 +119,13 @@ def _next_round(target: "EffectsTarget", latent: Any, last: _Round) -> _Round:
     top = climb(loss, jnp.zeros_like(origin), jnp.asarray(_TOLERANCE), jnp.asarray(_MOST_STEPS))
     mode = placed(top.position)
     found = _Round(
-        jax.vmap(lambda own: target.untransported(own)[:2])(_probes(target, mode)),
+        jax.vmap(lambda own: target.untransported(own)[:2])(_around(target, mode)),
         fitted._replace(offset=mode[size:]),
         mode[:size],
         -top.loss,
         jnp.where(last.number == 0, jnp.inf, jnp.sum((_STRIDE * top.position) ** 2) / 2),
         last.number + 1,
-        last.evaluations + 2 * top.evaluations + 4 * (size + len(at.summed[0])),
+        last.evaluations + top.evaluations + 2 * (size + len(at.summed[0])),
     )
     # A round that finds nothing finite ends the search at the one before it.
     return choose(jnp.isfinite(top.loss), found, last._replace(gain=0 * last.gain))
@@ -123,7 +134,7 @@ def _next_round(target: "EffectsTarget", latent: Any, last: _Round) -> _Round:
 def modes_of(target: "EffectsTarget") -> Modes:
     latent, start = jax.tree.map(jnp.asarray, target.latent), target.given.start()
     size, places, effects = target.dense_size, np.array(target.warped, int), target.effects
-    nothing = [jnp.zeros((2, len(term.columns), term.count)) for term in effects.terms]
+    nothing = [jnp.zeros((len(target.probes), len(term.columns), term.count)) for term in effects.terms]
     blank, endless = (
         jax.tree.map(jnp.asarray, target.blank_transport()),
         jnp.full((), jnp.inf, float),
@@ -132,7 +143,7 @@ def modes_of(target: "EffectsTarget") -> Modes:
     last = jax.lax.while_loop(
         lambda now: (now.gain > _WORTH_A_ROUND) & (now.number < _MOST_ROUNDS),
         lambda now: _next_round(target, latent, now),
-        _Round((jnp.stack([start, start]), nothing), blank, start, -endless, endless, zero, zero),
+        _Round((jnp.tile(start, (len(target.probes), 1)), nothing), blank, start, -endless, endless, zero, zero),
     )
     target, nudge = target.through(last.transport), nudge_for(start)
 
@@ -163,6 +174,6 @@ def modes_of(target: "EffectsTarget") -> Modes:
         hessian,
         gradients[: 2 * size].mean(axis=0),
         jax.jacfwd(target.given.coordinates)(last.mode, latent),
-        last.evaluations + 2 * count,
+        (last.evaluations + count) * len(target.probes),
         last.transport._replace(warp=bent),
     )

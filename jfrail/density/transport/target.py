@@ -34,8 +34,7 @@ class EffectsTarget(Target):
         self.of_effects, self.warped = those("effects."), those("effects.", "frailty.")
         self.moved = those(*parameters.varying)
         """What a move may change. The effects must not follow these, so that it holds them."""
-        self.probe = np.random.default_rng(0).normal(size=parameters.effects.size)
-        """Typical scores. The search averages over these and their opposites."""
+        self.probes = search.probes(parameters.effects.size, given.likelihood.cell_count)
 
     @property
     def effects(self) -> Effects:
