@@ -149,7 +149,11 @@ def main() -> None:
     tools = ["jfrail", *filter(is_available, options.peers)]
     print(f"{os.cpu_count()} cores. 'largest z' is the worst gap from jfrail's posterior means.")
     for name in options.workloads:
-        runs: dict[str, list[dict]] = {tool: [] for tool in tools if tool == "jfrail" or ("centred" in tool) == (name in LEVELS)}
+        runs: dict[str, list[dict]] = {
+            tool: []
+            for tool in tools
+            if tool == "jfrail" or ("centred" in tool) == (name in LEVELS)
+        }
         with tempfile.TemporaryDirectory() as folder:
             write_workload(name, Path(folder))
             # Tools take turns, so that a slow spell of the machine falls on all alike.

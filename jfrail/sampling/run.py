@@ -13,7 +13,14 @@ import numpy as np
 from jfrail.core.compiling import Program, on_device
 from jfrail.core.devices import Threads
 from jfrail.sampling import plan
-from jfrail.sampling.adaptation import Chance, chance_from, first_chains, lengthened, pooled_step, relearnt
+from jfrail.sampling.adaptation import (
+    Chance,
+    chance_from,
+    first_chains,
+    lengthened,
+    pooled_step,
+    relearnt,
+)
 from jfrail.sampling.chain import Chain, Trace, Tuning, under
 from jfrail.sampling.checkpoint import Checkpoint
 from jfrail.sampling.mode import SEARCH_LIMITS, Modes, dispersed, find_modes

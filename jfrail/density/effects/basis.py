@@ -8,19 +8,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jfrail.core.fusion import apart
 from jfrail.core.parts import Part
 from jfrail.effects.base import Blocks
 
 # Sets within this ratio of sizes are padded to one size, and so take one product.
 _SIZE_RATIO = 1.35
-_LEAST_PADDED = 4
 
 
 def _alike(sets: Sequence[Blocks]) -> list[list[Blocks]]:
     runs: list[list[Blocks]] = []
     for own in sorted(sets, key=lambda own: -own.members.shape[1]):
         largest = runs[-1][0].members.shape[1] if runs else np.inf
-        if largest > max(_LEAST_PADDED, _SIZE_RATIO * own.members.shape[1]):
+        if largest > 1 + _SIZE_RATIO * own.members.shape[1] or own.members.shape[1] == 1:
             runs.append([])
         runs[-1].append(own)
     return runs
@@ -61,7 +61,8 @@ class Basis(Part):
         self.numbers = tuple(x.reshape(mask.shape) for x, mask in zip(pieces, kept, strict=True))
 
     def values(self, coefs: Float[Array, "any axis"]) -> Float[Array, "any level"]:
-        return self._product("sla,csa->csl", coefs, self.numbers)[:, self.level_places]
+        padded = self._product("sla,csa->csl", self._stored(coefs), self.numbers)
+        return self._stored(self._stored(padded)[:, self.level_places])
 
     def projected(self, values: Float[Array, "any level"]) -> Float[Array, "any axis"]:
         return self._product("sla,csl->csa", values, self.members)[:, self.axis_places]
@@ -87,6 +88,10 @@ class Basis(Part):
 
     def rotated(self, rotations: Sequence[Array]) -> "Basis":
         return self.replace(axes=tuple(map(jnp.matmul, self.axes, rotations)))
+
+    def _stored(self, values: Array) -> Array:
+        """XLA would otherwise work out each value again for every gather that reads it."""
+        return apart(lambda: values, self.level_places[0] >= 0)
 
     def _product(self, subscripts: str, given: Array, indices: Sequence[Any]) -> Array:
         given = _last_gives_zero(given)

@@ -24,6 +24,9 @@ from jfrail.density.effects.model import Effects
 _LEAST_PIVOT = 0.5
 _LEAST_REMAINDER = 1e-6
 
+Vector = list[Array]
+"""Over all of a tree's scores, in a piece for each column of each term."""
+
 
 class Quadratic(NamedTuple):
     """One term's rows of -w'(H - RR')w / 2 + b'w, where w are coefficients on its basis."""
@@ -47,19 +50,14 @@ def trees(effects: Effects) -> list[list[int]]:
     return [[x[0] for x in sorted(lines, key=len) if x[-1] == root] for root in roots]
 
 
-def with_ancestors(effects: Effects, index: int, own: Array, known: dict[int, Array]) -> Array:
-    """A term's coefficients, above those of its ancestors at each of its levels."""
-    if (parent := effects.parents[index]) is None:
-        return own
-    return jnp.concatenate([own, known[effects.within[index]][:, parent.level]])
-
-
 def information_times(effects: Effects, information: Sequence[Array], w: list[Array]) -> Any:
     def half_square(w: list[Array]) -> Any:
         known, total = dict[int, Array](), jnp.zeros(())
         for index in (index for tree in trees(effects) for index in tree):
-            own = w[index]
-            known[index] = whole = with_ancestors(effects, index, own, known)
+            own = whole = w[index]
+            if (parent := effects.parents[index]) is not None:
+                whole = jnp.concatenate([own, known[effects.within[index]][:, parent.level]])
+            known[index] = whole
             weighted = whole.at[: len(own)].multiply(0.5)
             total += jnp.sum(own[:, None] * information[index] * weighted[None])
         return total
@@ -67,41 +65,89 @@ def information_times(effects: Effects, information: Sequence[Array], w: list[Ar
     return jax.grad(half_square)(w)
 
 
-def _pivot_rows(front: Array, root: Array, scale: Array | None) -> list[Array]:
-    """Cholesky's rows for the scores behind one term's effects, shaped (column, axis) each."""
-    size = len(root)
-    front = jnp.sum(root[:, :, None, None] * front[:, None], axis=0)
-    own = jnp.sum(front[:, :size, None] * root[None, :, :, None], axis=1)
-    if scale is not None:
-        front, own = front * scale[None, None], own * scale[None, None] ** 2
-    rows = list(jnp.concatenate([own + jnp.eye(size)[..., None], front[:, size:]], axis=1))
+class _Factor(NamedTuple):
+    """Cholesky's rows for the scores behind one term's effects, for every level at once."""
+
+    reciprocals: list[Array]
+    """Of the diagonal."""
+    rows: list[list[Array]]
+    """Against the term's columns, its ancestors', the linear part and the downdate."""
+    log_determinant: Array
+
+
+def _factor(front: list[list[Array]], root: Array, scale: Array | None) -> _Factor:
+    """Entries are kept apart, since XLA vectorises no loop that joins or slices them."""
+    size, reciprocals, total = len(root), [], jnp.zeros(())
+
+    def rooted(entries: Sequence[Array], column: int) -> Array:
+        first, *rest = (root[i, column] * entries[i] for i in range(column, size))
+        return sum(rest, first) if scale is None else scale * sum(rest, first)
+
+    rows = [[rooted(own, j) for own in zip(*front, strict=True)] for j in range(size)]
+    rows = [[rooted(row, j) for j in range(size)] + row[size:] for row in rows]
     for j in range(size):
-        pivot = jnp.maximum(rows[j][j], _LEAST_PIVOT)
-        rows[j] = rows[j].at[j].set(pivot) * jax.lax.rsqrt(pivot)[None]
+        pivot = jnp.maximum(1 + rows[j][j], _LEAST_PIVOT)
+        reciprocals.append(1 / jnp.sqrt(pivot))
+        total += jnp.sum(quick_log1p(pivot / _LEAST_PIVOT - 1)) / 2
+        rows[j] = [entry * reciprocals[j] for entry in rows[j]]
         for i in range(j + 1, size):
-            rows[i] = rows[i] - rows[j][i][None] * rows[j]
-    return rows
+            rows[i] = [
+                own - rows[j][i] * other for own, other in zip(rows[i], rows[j], strict=True)
+            ]
+    return _Factor(reciprocals, rows, total)
 
 
-def _widened(mean: Array, directions: list[Array], scores: Array) -> tuple[Array, Any]:
+def _inner(one: Vector, other: Vector) -> Array:
+    first, *rest = (jnp.sum(a * b) for a, b in zip(one, other, strict=True))
+    return sum(rest, first)
+
+
+def _widened(mean: Vector, directions: list[Vector], scores: Vector) -> tuple[Vector, Array]:
     """G (G' mean + scores) and log det G, where G G' is the inverse of I less the squares."""
     steps, log_jacobian = [], jnp.zeros(())
 
-    def stretched(vector: Array, direction: Array, gain: Array) -> Array:
-        return vector + gain * jnp.sum(direction * vector) * direction
+    def stretched(vector: Vector, direction: Vector, gain: Array) -> Vector:
+        along = gain * _inner(direction, vector)
+        return [own + along * step for own, step in zip(vector, direction, strict=True)]
 
     while directions:
         direction, *rest = directions
-        remainder = jnp.sqrt(jnp.maximum(1 - jnp.sum(direction**2), _LEAST_REMAINDER))
-        # Not 1 / remainder, so that it stays the true determinant if the floor was reached.
+        square = _inner(direction, direction)
+        remainder = jnp.sqrt(jnp.maximum(1 - square, _LEAST_REMAINDER))
         gain = 1 / (remainder * (1 + remainder))
-        log_jacobian += jnp.log1p(gain * jnp.sum(direction**2))
+        # Not 1 / remainder, so that it stays the true determinant if the floor was reached.
+        log_jacobian += jnp.log1p(gain * square)
         mean, *directions = (stretched(vector, direction, gain) for vector in (mean, *rest))
         steps.append((direction, gain))
-    whitened = mean + scores
+    whitened = list(map(jnp.add, mean, scores))
     for step in reversed(steps):
         whitened = stretched(whitened, *step)
     return whitened, log_jacobian
+
+
+def _eliminated(
+    effects: Effects,
+    tree: list[int],
+    quadratics: Sequence[Quadratic],
+    roots: Sequence[Array],
+    scales: Sequence[Array | None],
+) -> dict[int, _Factor]:
+    """The finest levels first. Each passes what is left of its rows to the level it lies in."""
+    factors, passed = {}, dict[int, Any]()
+    for index in reversed(tree):
+        information, linear, downdate = quadratics[index]
+        (size, width, _), gained = information.shape, passed.get(index)
+        front = [[*information[j], linear[j], *downdate[j]] for j in range(size)]
+        if gained is not None:
+            front = [list(map(jnp.add, front[j], gained[j])) for j in range(size)]
+        factors[index] = factor = _factor(front, roots[index], scales[index])
+        if (parent := effects.parents[index]) is not None:
+            rows, above = jnp.array(factor.rows)[:, size:], effects.within[index]
+            update = -jnp.sum(rows[:, : width - size, None] * rows[:, None], axis=0)
+            update = update if gained is None else update + gained[size:, size:]
+            summed = jax.ops.segment_sum(update.T, parent.level, effects.terms[above].count).T
+            passed[above] = passed.get(above, 0.0) + summed
+    return factors
 
 
 def transported(
@@ -112,41 +158,24 @@ def transported(
     scores: Sequence[Array],
 ) -> tuple[list[Array], Array]:
     """Each term's coefficients, and the log prior density of the scores, less a constant."""
-    rows, known, total = dict[int, list[Array]](), dict[int, Array](), jnp.zeros(())
+    known, total = dict[int, Array](), jnp.zeros(())
     for tree in trees(effects):
-        passed: dict[int, Any] = dict.fromkeys(tree)
-        for index in reversed(tree):
-            information, linear, downdate = quadratics[index]
-            (size, width, _), gained = information.shape, passed[index]
-            front = jnp.concatenate([information, linear[:, None], downdate], axis=1)
-            front = front if gained is None else front + gained[:size]
-            rows[index] = _pivot_rows(front, roots[index], scales[index])
-            if (parent := effects.parents[index]) is not None:
-                squares = [row[size:width, None] * row[None, size:] for row in rows[index]]
-                update = -sum(squares[1:], squares[0])
-                update = update if gained is None else update + gained[size:, size:]
-                above = effects.within[index]
-                summed = jax.ops.segment_sum(update.T, parent.level, effects.terms[above].count).T
-                passed[above] = summed if passed[above] is None else passed[above] + summed
-
-        sides = [row[quadratics[i].information.shape[1] :] for i in tree for row in rows[i]]
-        mean, *directions = jnp.concatenate(sides, axis=1)
-        flat = jnp.concatenate([scores[index].ravel() for index in tree])
-        whitened, log_jacobian = _widened(mean, directions, flat)
-        total, first = total + log_jacobian, 0
-
+        factors = _eliminated(effects, tree, quadratics, roots, scales)
+        sides = [row[quadratics[i].information.shape[1] :] for i in tree for row in factors[i].rows]
+        mean, *directions = map(list, zip(*sides, strict=True))
+        whitened, log_jacobian = _widened(mean, directions, [x for i in tree for x in scores[i]])
+        total += log_jacobian
         for index in tree:
-            (size, count), width = scores[index].shape, quadratics[index].information.shape[1]
-            own, first = (
-                whitened[first : first + size * count].reshape(size, count),
-                first + size * count,
-            )
-            solved = list(with_ancestors(effects, index, jnp.zeros_like(own), known))
-            for j, row in reversed(list(enumerate(rows[index]))):
-                solved[j] = (own[j] - sum(row[i] * solved[i] for i in range(j + 1, width))) / row[j]
-                total -= jnp.sum(solved[j] ** 2 / 2 + quick_log1p(2 * row[j] - 1))
-            coefs = jnp.sum(roots[index][..., None] * jnp.stack(solved[:size])[None], axis=1)
-            if (scale := scales[index]) is not None:
-                coefs = coefs * scale[None]
+            (reciprocals, rows, log_determinant), root = factors[index], roots[index]
+            size, scale = len(root), scales[index]
+            solved, whitened = whitened[:size], whitened[size:]
+            if (parent := effects.parents[index]) is not None:
+                solved += list(known[effects.within[index]][:, parent.level])
+            for j in reversed(range(size)):
+                later = sum(rows[j][i] * solved[i] for i in range(j + 1, len(solved)))
+                solved[j] = (solved[j] - later) * reciprocals[j]
+            total -= log_determinant + _inner(solved[:size], solved[:size]) / 2
+            coefs = [sum(root[i, j] * solved[j] for j in range(i + 1)) for i in range(size)]
+            coefs = coefs if scale is None else [own * scale for own in coefs]
             known[index] = jnp.stack([*coefs, *solved[size:]])
     return [known[index][: len(root)] for index, root in enumerate(roots)], total

@@ -114,7 +114,7 @@ def applied(
         [term.scale(params) if term.has_share else None for term in effects.terms],
         effects.split(scores + transport.offset),
     )
-    means = _times(_flat(coefs) - transport.coefs, transport.loadings.T)
+    means = jnp.sum(transport.loadings * (_flat(coefs) - transport.coefs)[None], axis=1)
     values = [
         own if term.basis is None else term.basis.replace(axes=axes or term.basis.axes).values(own)
         for term, axes, own in zip(effects.terms, transport.axes, coefs, strict=True)

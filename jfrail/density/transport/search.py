@@ -134,7 +134,9 @@ def _next_round(target: "EffectsTarget", latent: Any, last: _Round) -> _Round:
 def modes_of(target: "EffectsTarget") -> Modes:
     latent, start = jax.tree.map(jnp.asarray, target.latent), target.given.start()
     size, places, effects = target.dense_size, np.array(target.warped, int), target.effects
-    nothing = [jnp.zeros((len(target.probes), len(term.columns), term.count)) for term in effects.terms]
+    nothing = [
+        jnp.zeros((len(target.probes), len(term.columns), term.count)) for term in effects.terms
+    ]
     blank, endless = (
         jax.tree.map(jnp.asarray, target.blank_transport()),
         jnp.full((), jnp.inf, float),
@@ -143,7 +145,15 @@ def modes_of(target: "EffectsTarget") -> Modes:
     last = jax.lax.while_loop(
         lambda now: (now.gain > _WORTH_A_ROUND) & (now.number < _MOST_ROUNDS),
         lambda now: _next_round(target, latent, now),
-        _Round((jnp.tile(start, (len(target.probes), 1)), nothing), blank, start, -endless, endless, zero, zero),
+        _Round(
+            (jnp.tile(start, (len(target.probes), 1)), nothing),
+            blank,
+            start,
+            -endless,
+            endless,
+            zero,
+            zero,
+        ),
     )
     target, nudge = target.through(last.transport), nudge_for(start)
 
