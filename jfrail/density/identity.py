@@ -13,6 +13,7 @@ from jfrail.core.parts import Parameter, Prior, Walk
 from jfrail.data.design import Covariates, Design, Outcome, build_design
 from jfrail.data.tables.notes import note_of, with_notes
 from jfrail.density.bound import BoundModel
+from jfrail.effects import Normal
 from jfrail.sampling.options import Options
 
 # Checkpoints hold a hash of these words, so the words stay if a class is renamed or gains a field.
@@ -54,13 +55,33 @@ def _spelled(thing: Any) -> Any:
     return thing
 
 
+def _effects(bound: BoundModel) -> list[Any]:
+    """A structure counts by its tables, since its eigenvectors may differ between machines."""
+    design = bound.design
+    found: list[Any] = [design.covariates.level, design.covariates.z]
+    for grouping in design.groupings:
+        structure = bound.levels.structures.get(grouping.name, Normal())
+        settings, tables = structure.record()
+        columns = {
+            (name, label): column.to_numpy() if column.dtype.kind in "iuf" else column.tolist()
+            for name, table in tables.items()
+            for label, column in table.items()
+        }
+        # The labels say which row of a structure is whose.
+        levels = list(map(str, grouping.levels.tolist()))
+        found.append((grouping._replace(levels=levels), structure.name, settings, columns))
+    return found
+
+
 def fingerprint(bound: BoundModel, options: Options) -> str:
     parts = [
         (part.name, part.settings()) if type(part).__module__.startswith("jfrail.") else part
         for part in (*bound.parts.values(), bound.link)
     ]
     outcome, covariates = bound.design.outcome, bound.design.covariates
-    run = (outcome, covariates, parts, dict(bound.given), _fields(options, _OPTIONS))
+    run = [outcome, covariates, parts, dict(bound.given), _fields(options, _OPTIONS)]
+    if bound.design.groupings:
+        run.append(_effects(bound))
     return hashlib.sha256(repr(_spelled(run)).encode()).hexdigest()
 
 

@@ -5,6 +5,7 @@ import dataclasses
 from typing import Any
 
 from jfrail.density.bound import BoundModel
+from jfrail.density.effects.build import Levels
 
 
 def _fields_alone(bound: BoundModel) -> tuple[Any, ...]:
@@ -15,7 +16,8 @@ def _fields_alone(bound: BoundModel) -> tuple[Any, ...]:
 
 def _rebuilt(fields: dict[str, Any]) -> BoundModel:
     bound = object.__new__(BoundModel)
-    vars(bound).update(fields)
+    # Earlier releases pickled no levels.
+    vars(bound).update({"levels": Levels()} | fields)
     return bound
 
 

@@ -1,19 +1,22 @@
 """A posterior from draws that another sampler made."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from jfrail.core import limits
 from jfrail.core.compiling import program
-from jfrail.core.errors import ModelError
+from jfrail.core.errors import ModelError, first_few
 from jfrail.core.parts import Params
 from jfrail.density.bound import BoundModel
 from jfrail.density.likelihood import Likelihood
 from jfrail.density.model_parameters import ModelParameters
+from jfrail.posterior.axes import effect_axes, portable
 from jfrail.posterior.draws import EXTERNAL, Posterior
 from jfrail.sampling.options import Options
 
@@ -45,8 +48,35 @@ def _in_our_order(values: Any, axes: list[list[Any]]) -> np.ndarray:
     return np.asarray(values, float)
 
 
-def _arrays(parameters: ModelParameters, draws: Any) -> tuple[dict[str, np.ndarray], Any]:
+def _by_label(name: str, values: Any, axes: Mapping[str, pd.Index]) -> np.ndarray:
+    """Normal effects go by their own labels alone, which must be ours if they say anything."""
+    if not hasattr(values, "dims"):
+        return np.asarray(values, float)
+    values = values.transpose("chain", "draw", ..., missing_dims="ignore")
+    dims = [dim for dim in values.dims if dim not in ("chain", "draw")]
+    if set(dims) == set(axes):
+        values, dims = values.transpose(..., *axes), list(axes)
+    for dim, labels in zip(dims, axes.values(), strict=False):
+        if dim not in values.indexes:
+            continue
+        theirs, ours = ([str(label) for label in own] for own in (values.indexes[dim], labels))
+        is_counted = theirs == [str(place) for place in range(len(theirs))]
+        # ArviZ numbers an axis that it was given no labels for.
+        if theirs == ours or (is_counted and re.search(r"_dim_\d+$", str(dim))):
+            continue
+        if sorted(theirs) == sorted(ours):
+            values = values.isel({dim: pd.Index(theirs).get_indexer(pd.Index(ours))})
+        elif not is_counted:
+            raise ModelError(
+                f"The draws of {name} have the labels {first_few(theirs)} along {dim}, but this "
+                f"model has {first_few(ours)}. Give the same labels, in any order."
+            )
+    return np.asarray(values, float)
+
+
+def _arrays(bound: BoundModel, draws: Any) -> tuple[dict[str, np.ndarray], Any]:
     """The model's parameters among the draws, and their leading shape."""
+    parameters, of_effects = bound.parameters, effect_axes(bound)
     shown, found = parameters.shown, getattr(draws, "params", getattr(draws, "posterior", draws))
     if not isinstance(found, Mapping):
         raise ModelError(
@@ -58,8 +88,14 @@ def _arrays(parameters: ModelParameters, draws: Any) -> tuple[dict[str, np.ndarr
         *parameters.effects.keys,
         *(name for own in parameters.unknowns for name in own.names),
     ]
-    axes = [axis for own in shown.values() for axis in own.axes]
-    arrays = {name: _in_our_order(found[name], axes) for name in names if name in found}
+    axes = [axis for key, own in shown.items() if key not in of_effects for axis in own.axes]
+    given = {name: found[key] for name in names for key in (portable(name), name) if key in found}
+    arrays = {
+        name: _by_label(name, own, of_effects[name])
+        if name in of_effects
+        else _in_our_order(own, axes)
+        for name, own in given.items()
+    }
     free = [key for key in shown if shown[key].free.any()]
     needs = free + parameters.effects.keys
     if lacking := [key for key in needs if key not in arrays]:
@@ -79,7 +115,7 @@ def _arrays(parameters: ModelParameters, draws: Any) -> tuple[dict[str, np.ndarr
 
 def adopted(bound: BoundModel, draws: Any) -> Posterior:
     parameters, _ = bound.parameters, bound.parameters.free_size
-    arrays, leading = _arrays(parameters, draws)
+    arrays, leading = _arrays(bound, draws)
     shape, count = (1, *leading)[-2:], int(np.prod(leading))
     limits.check(limits.TOTAL_DRAWS, count, "The run")
     pooled = {name: v.reshape(count, *v.shape[len(leading) :]) for name, v in arrays.items()}

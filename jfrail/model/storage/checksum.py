@@ -20,21 +20,23 @@ def _columns(design: Design) -> list[np.ndarray]:
     subject = [] if design.subject is None else [design.subject]
     times = [outcome.start, outcome.stop, upper, outcome.entry]
     codes = [outcome.events, outcome.counts, covariates.stratum, covariates.cluster, *subject]
-    return [*times, *codes, covariates.offset, *covariates.x.T]
+    effects = [x for own in (covariates.level, covariates.z) if own is not None for x in own.T]
+    return [*times, *codes, covariates.offset, *covariates.x.T, *effects]
 
 
 def checksum(design: Design) -> dict[str, Any]:
     weights = 0.5 + np.arange(len(design.table)) * _GOLDEN % 1
+    groupings = [[own.name, list(own.terms), list(own.blocks)] for own in design.groupings]
     return {
         "kind": design.outcome.kind,
         "coefficients": list(design.coef_names),
         "sums": [float(np.sum(weights * column)) for column in _columns(design)],
-    }
+    } | ({"groupings": groupings} if groupings else {})
 
 
 def agrees(design: Design, stored: dict[str, Any]) -> bool:
     found = checksum(design)
-    if any(found[key] != stored[key] for key in ("kind", "coefficients")):
+    if any(found.get(key) != stored.get(key) for key in ("kind", "coefficients", "groupings")):
         return False
     sizes = np.array([np.abs(column).max() for column in _columns(design)], float)
     slack = _ROUNDING * np.sqrt(len(design.table)) * sizes

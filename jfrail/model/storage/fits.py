@@ -17,6 +17,7 @@ from jfrail.data.design import Design, build_design
 from jfrail.density.bound import BoundModel
 from jfrail.density.parameters.map import Strata
 from jfrail.model.storage import checksum, families, netcdf
+from jfrail.model.storage.effects import effect_records, restore_levels
 from jfrail.model.storage.groups import STATISTICS, groups_of
 from jfrail.model.storage.priors import (
     changed_defaults,
@@ -25,6 +26,7 @@ from jfrail.model.storage.priors import (
     restore_priors,
 )
 from jfrail.model.storage.table import TableWriter, read_frame
+from jfrail.posterior.axes import portable
 from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prior_warnings import STORED, prior_warnings
 from jfrail.sampling.options import Options
@@ -41,7 +43,7 @@ def _versions() -> dict[str, str]:
 def _design(model: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Design | None:
     """None unless the formula and the table come to the arrays that were fitted."""
     table = read_frame(json.loads(arrays["table"].tobytes()), arrays)
-    design = build_design(model["formula"], table)
+    design = build_design(model["formula"], table, effects=tuple(model.get("effects", ())))
     return design if checksum.agrees(design, model["checksum"]) else None
 
 
@@ -71,6 +73,11 @@ def save(posterior: Posterior, path: Path) -> None:
         "notes": bound.design.notes,
         "checksum": checksum.checksum(bound.design),
     }
+    of_effects: dict[str, np.ndarray] = {}
+    if bound.effects.terms:
+        model["effects"], of_effects = effect_records(bound)
+    # Centring leaves the effects as they are, so the posterior group's copy serves for both.
+    working = {k: v for k, v in posterior.centred.items() if k not in bound.effects.keys}
     records = {
         # A fit that is saved again still names the libraries that sampled it.
         "versions": report.pop("versions", None) or _versions(),
@@ -83,7 +90,8 @@ def save(posterior: Posterior, path: Path) -> None:
     }
     arrays = {
         **_table_arrays(bound.design, model),
-        **{f"working/{name}": values for name, values in posterior.centred.items()},
+        **of_effects,
+        **{f"working/{portable(name)}": values for name, values in working.items()},
         "scales": np.array(bound.scales, float),
         "centre": bound.centre,
         "spread": bound.spread,
@@ -99,16 +107,21 @@ def _bound(
     contents: netcdf.Contents, given: Mapping[str, Any], priors: Any, lacking: list[str]
 ) -> BoundModel:
     model, arrays = contents.records["model"], contents.arrays
+    changed = DataError(
+        "The stored formula and data no longer give the numbers that were fitted. Open the "
+        f"file with jfrail {contents.records['versions']['jfrail']}, which wrote it, or read "
+        "its draws with ArviZ."
+    )
     if (design := _design(model, arrays)) is None:
-        raise DataError(
-            "The stored formula and data no longer give the numbers that were fitted. Open the "
-            f"file with jfrail {contents.records['versions']['jfrail']}, which wrote it, or read "
-            "its draws with ArviZ."
-        )
+        raise changed
     frailty, baseline, link = (
         families.restore_family(role, model["parts"][role], given.get(role), lacking)
         for role in ("frailty", "baseline", "link")
     )
+    found = restore_levels(design, model.get("effects", {}), arrays, link, not frailty.is_constant)
+    if found is None:
+        raise changed
+    design, levels = found
     restored = restore_priors(model["priors"], priors, lacking)
     notes = [*model["notes"], *map(_LACKS.format, lacking)]
     strata = None
@@ -126,6 +139,7 @@ def _bound(
         model.get("edition", 1),
         arrays.get("contrasts"),
         strata,
+        levels,
     )
 
 
@@ -135,16 +149,20 @@ def _posterior(contents: netcdf.Contents, bound: BoundModel) -> Posterior:
         {name: values for name, (_, values) in contents.groups[group].variables.items()}
         for group in ("posterior", "sample_stats")
     )
+    working = contents.arrays | {
+        f"working/{name}": draws[name] for name in map(portable, bound.effects.keys)
+    }
     posterior = Posterior(
         bound,
         Options(**run["options"]),
-        {name: contents.arrays[f"working/{name}"] for name in run["working"]},
+        {name: working[f"working/{portable(name)}"] for name in run["working"]},
         {ours.get(name, name): values for name, values in statistics.items()},
         run["report"] | {"versions": contents.records["versions"]},
     )
     # The user's draws are the stored ones to the last digit, whatever this machine's exp gives.
     vars(posterior)["draws"] = {
-        name: draws[name] if values.size else values for name, values in posterior.draws.items()
+        name: draws[portable(name)] if values.size else values
+        for name, values in posterior.draws.items()
     }
     return posterior
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jfrail import __version__
 from jfrail.core.errors import require, warn
+from jfrail.posterior.axes import effect_axes, portable
 from jfrail.posterior.draws import Posterior
 
 STATISTICS = {
@@ -53,16 +54,18 @@ def _plain(labels: pd.Index) -> np.ndarray:
 
 def groups_of(posterior: Posterior) -> dict[str, NetcdfGroup]:
     design, variables = posterior.bound.design, {}
+    of_effects = effect_axes(posterior.bound)
     for name, values in posterior.draws.items():
-        axes: tuple[str, ...] = _DRAWS
+        axes = (*_DRAWS, *of_effects.get(name, ()))
         if name.startswith("baseline.") and design.strata is not None:
             axes += ("stratum",)
         if values.ndim > len(axes):
-            axes += ("coefficient" if name == "coef" else f"{name}_index",)
+            axes += ("coefficient" if name == "coef" else f"{portable(name)}_index",)
         # NetCDF reads a dimension of length 0 as an unlimited one.
         if values.size:
-            variables[name] = (axes, values)
+            variables[portable(name)] = (axes, values)
     labels = {"coefficient": _plain(pd.Index(design.coef_names))}
+    labels |= {axis: _plain(own) for axes in of_effects.values() for axis, own in axes.items()}
     if design.strata is not None:
         labels["stratum"] = _plain(design.strata)
     statistics = {STATISTICS.get(k, k): (_DRAWS, v) for k, v in posterior.statistics.items()}

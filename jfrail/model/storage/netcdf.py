@@ -19,7 +19,9 @@ from jfrail.core.errors import DataError
 from jfrail.core.files import replacing
 from jfrail.model.storage.groups import LIBRARY, NetcdfGroup
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+"""Only normal effects need it. Other fits keep the version that earlier releases open."""
+_WITHOUT_EFFECTS = 2
 
 _MARK = "jfrail_format"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -40,7 +42,8 @@ def write(path: Path, contents: Contents) -> None:
     np.savez(archive, **contents.arrays)  # type: ignore[arg-type]
     packed = NetcdfGroup({"arrays": (("byte",), np.frombuffer(archive.getbuffer(), np.uint8))}, {})
     with replacing(path) as draft, open(draft, "w+b") as raw, h5netcdf.File(raw, "w") as file:
-        file.attrs[_MARK] = FORMAT_VERSION
+        has_effects = "effects" in contents.records["model"]
+        file.attrs[_MARK] = FORMAT_VERSION if has_effects else _WITHOUT_EFFECTS
         for name in _RECORDS:
             file.attrs[name] = json.dumps(contents.records[name], default=np.generic.item)
         for name, group in (contents.groups | {_ARCHIVE: packed}).items():

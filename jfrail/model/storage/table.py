@@ -18,7 +18,8 @@ _MASKED = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArr
 class TableWriter:
     """Collects the arrays that its records refer to by name."""
 
-    def __init__(self) -> None:
+    def __init__(self, prefix: str = "table") -> None:
+        self.prefix = prefix
         self.arrays: dict[str, np.ndarray] = {}
         self.unknown: set[str] = set()
         """Classes of values that could be kept only as text."""
@@ -33,7 +34,7 @@ class TableWriter:
         }
 
     def _array(self, values: Any) -> str:
-        name = f"table/{len(self.arrays)}"
+        name = f"{self.prefix}/{len(self.arrays)}"
         self.arrays[name] = np.asarray(values)
         return name
 
