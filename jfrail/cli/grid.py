@@ -12,7 +12,14 @@ import jfrail as jf
 from jfrail.cli import options
 from jfrail.cli.output import checked_out, emit
 from jfrail.cli.process import interrupted, say, speaking_of
-from jfrail.cli.sources import formula_for, is_stored_fit, part_texts, read_data, read_fit
+from jfrail.cli.sources import (
+    common_settings,
+    formula_for,
+    is_stored_fit,
+    part_texts,
+    read_data,
+    read_fit,
+)
 from jfrail.cli.values import assigned, given, listed, refuse
 from jfrail.core.errors import JfrailError, ModelError, warn
 from jfrail.density.parameters.priors import normalise
@@ -48,7 +55,7 @@ def _models(arguments: Namespace, problems: dict[str, str]) -> dict[str, Model]:
     priors = {name: normalise(name, text) for name, text in assigned(arguments.prior).items()}
     models, unused = {}, set(priors)
     for name, parts in _cells(part_texts(arguments, formula, table)).items():
-        settings = parts | given(arguments, ["missing"])
+        settings = parts | common_settings(arguments)
         try:
             model = Model(formula, table, **settings)
             unused -= (own := _own_priors(model, priors)).keys()

@@ -49,6 +49,11 @@ MODEL = {
     "link": _value("NAME", "log (default), additive or 'box_cox(0.5, constraint=truncate)'"),
     "box_cox": _value("POWER", "short for --link 'box_cox(POWER)'", float),
     "prior": _pairs("NAME=TEXT", "such as 'coef[age]=Normal(0, 1)'; a number fixes the parameter"),
+    "effects": _pairs(
+        "GROUP=TEXT",
+        "normal effects for (1 | GROUP): normal, 'spatial(edges.csv)', 'pedigree(family.csv)' or "
+        "'correlated(matrix.csv)'",
+    ),
     "missing": _value("RULE", "raise (default), or drop incomplete rows"),
 }
 SEED = {"seed": _value("N", "of the random numbers (default 0)", int)}
@@ -74,7 +79,11 @@ TABLE = CSV | output("FILE.csv", "write the table as CSV")
 REFIT = {"refit": _switch("sample again without each cluster whose estimate is unreliable")}
 
 _LEVEL = {"level": _value("P", "of the intervals (default 0.95)", float)}
-_FRAILTY = {"frailty": _value("W", "marginal, cluster, or a fixed value", name_or_number)}
+_FRAILTY = {
+    "frailty": _value(
+        "W", "marginal, cluster, a fixed value, or the groups to condition on: A,B", name_or_number
+    )
+}
 _QUESTION = {
     "newdata": _path("FILE", "rows of covariates"),
     "by": _value("COLUMN", "one answer for each of its values"),
@@ -85,6 +94,8 @@ PICTURE_QUESTION = _QUESTION | {
     "coefficients": _value("A,B", "those that forest shows", listed),
     "parameters": _value("A,B", "those that trace and autocorrelation show", listed),
     "clusters": _value("A,B", "those that frailties, events and counts show", listed),
+    "groups": _value("A,B", "those that effects shows", listed),
+    "terms": _value("A,B", "those that effects shows, such as intercept", listed),
     "kind": _value("NAME", "of residuals: martingale (default) or cox_snell"),
     "against": _value("COLUMN", "what residuals are drawn against"),
     "other": _path("FIT", "a stored fit that cpo is compared with"),
@@ -201,7 +212,7 @@ TABLES = {
     **{
         method.replace("_", "-"): method
         for method in (
-            *("frailties", "dependence", "cross_ratio", "joint_survival"),
+            *("frailties", "effects", "dependence", "cross_ratio", "joint_survival"),
             *("change_points", "change_point_counts"),
             *("sensitivity", "criteria", "loo", "predictive_loss", "predictive_coverage"),
             *("residuals", "fitted_curves", "fitted_counts", "goodness_of_fit"),

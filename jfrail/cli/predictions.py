@@ -8,7 +8,7 @@ import pandas as pd
 import jfrail as jf
 from jfrail.cli import options
 from jfrail.cli.output import checked_out, emit
-from jfrail.cli.sources import read_data
+from jfrail.cli.sources import read_data, read_groups
 from jfrail.cli.values import assigned, given, refuse
 from jfrail.core.errors import DataError, choices
 from jfrail.data.design import Design
@@ -50,6 +50,7 @@ def predict(arguments: Namespace) -> None:
     if arguments.newdata is None and arguments.reference is None:
         refuse(arguments, options.FILE, "without a file of new data")
     fit = jf.load(arguments.fit)
+    read_groups(arguments, fit)
     design = posterior_of(fit).bound.design
     if arguments.newdata is not None:
         rows = read_data(arguments.newdata, arguments)

@@ -14,7 +14,7 @@ import jfrail as jf
 from jfrail.cli import options
 from jfrail.cli.output import checked_out, emit, picture_writer
 from jfrail.cli.process import say
-from jfrail.cli.sources import read_data, read_fit
+from jfrail.cli.sources import read_data, read_fit, read_groups
 from jfrail.cli.values import flag, given, refuse
 from jfrail.core.errors import JfrailError, choices
 from jfrail.core.files import check_output
@@ -80,6 +80,7 @@ def _table(fit: Fit, name: str, arguments: Namespace) -> pd.DataFrame:
 def summary(arguments: Namespace) -> None:
     path = checked_out(arguments)
     fit = jf.load(arguments.fit)
+    read_groups(arguments, fit)
     if arguments.show or path or arguments.csv:
         emit(_table(fit, arguments.show or "parameters", arguments), path, arguments.csv)
     else:
@@ -102,6 +103,7 @@ def plot(arguments: Namespace) -> None:
         raise JfrailError(
             f"This fit has no picture {arguments.name!r}. {choices(arguments.name, known)}"
         )
+    read_groups(arguments, fit)
     if arguments.clusters:
         labels = {str(label): label for label in FitView(fit).facts.design.clusters}
         arguments.clusters = [labels.get(text, text) for text in arguments.clusters]

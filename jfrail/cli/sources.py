@@ -9,7 +9,7 @@ import pandas as pd
 from jfrail.cli import options
 from jfrail.cli.output import checked_out, emit
 from jfrail.cli.process import speaking_of
-from jfrail.cli.values import assigned, given
+from jfrail.cli.values import assigned, given, listed
 from jfrail.core.errors import JfrailError
 from jfrail.data import bundled
 from jfrail.data.design.formula import read_formula
@@ -40,6 +40,16 @@ def read_fit(source: str) -> "Fit":
         return load(source)
 
 
+def read_groups(arguments: Namespace, fit: "Fit") -> None:
+    """For a fit with normal effects, any other text in --frailty becomes a list of groups."""
+    from jfrail.model.fit import posterior_of
+
+    text = arguments.frailty
+    is_other = isinstance(text, str) and text not in ("marginal", "cluster")
+    if is_other and posterior_of(fit).bound.design.groupings:
+        arguments.frailty = [name for name in listed(text) if name]
+
+
 def formula_for(source: str, arguments: Namespace) -> str:
     if arguments.formula is not None:
         return arguments.formula
@@ -52,9 +62,17 @@ def formula_for(source: str, arguments: Namespace) -> str:
 
 
 def part_texts(arguments: Namespace, formula: str, table: pd.DataFrame) -> dict[str, str]:
-    named = read_formula(formula, table.columns).frailty
-    texts = {"frailty": named.family if named else "gamma", "baseline": "weibull", "link": "log"}
+    parsed = read_formula(formula, table.columns, assigned(arguments.effects))
+    frailty = "none" if parsed.groups and parsed.cluster is None else "gamma"
+    if parsed.frailty:
+        frailty = parsed.frailty.family
+    texts = {"frailty": frailty, "baseline": "weibull", "link": "log"}
     return texts | given(arguments, texts) | link_text(arguments)
+
+
+def common_settings(arguments: Namespace) -> dict[str, Any]:
+    """The arguments of `Model` that are neither parts nor priors."""
+    return given(arguments, ["missing"]) | {"effects": assigned(arguments.effects)}
 
 
 def link_text(arguments: Namespace) -> dict[str, str]:
@@ -69,7 +87,7 @@ def read_model(source: str, arguments: Namespace) -> "Model":
     table, formula = read_data(source, arguments), formula_for(source, arguments)
     from jfrail.model.model import Model
 
-    settings: dict[str, Any] = given(arguments, ["missing"]) | part_texts(arguments, formula, table)
+    settings: dict[str, Any] = common_settings(arguments) | part_texts(arguments, formula, table)
     return Model(formula, table, priors=assigned(arguments.prior), **settings)
 
 
