@@ -1,4 +1,4 @@
-"""The hazard that rows run while at risk, given their clusters' frailties.
+"""The hazard that rows run while at risk, given their clusters' frailties and any normal effects.
 
 At the true parameters and frailties, events less this compensator are a martingale, whatever
 earlier events did to the number of rows, their covariates and their censoring. A draw from the

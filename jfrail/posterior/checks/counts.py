@@ -8,6 +8,7 @@ from jfrail.core.errors import ModelError
 from jfrail.data.design import Design
 from jfrail.posterior.checks.compensator import cut, hazards
 from jfrail.posterior.checks.curves import thinned
+from jfrail.posterior.checks.histories import by_history
 from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prediction.intervals import COLUMNS, mean_and_interval
 from jfrail.posterior.prediction.predictor import Draws, Predictor, chunks
@@ -17,7 +18,7 @@ _MOST_TIMES = 60
 
 
 def fitted_counts(posterior: Posterior, level: float) -> pd.DataFrame:
-    level, design = checked_level(level), posterior.bound.design
+    level, design = checked_level(level), by_history(posterior.bound.design)
     if design.outcome.bracketed.any():
         raise ModelError(
             "With interval censoring nobody knows when a row stopped being at risk, so there is "

@@ -57,11 +57,15 @@ class Expectation:
         self.bracketed = bool(self.design.outcome.bracketed.any())
         self.drawn = drawn_frailties(posterior)
         self.baseline = Predictor(posterior, 1.0, most_draws=most)
-        self.predictor, self.covariates = at_entry(posterior, most)
-        self.frailty = "marginal"
-        is_marginal = self.bracketed or has_population_curve(bound)
+        # A few levels are no sample of their population, so the data follow these very ones.
+        is_marginal = not self.design.groupings and (self.bracketed or has_population_curve(bound))
+        if is_marginal:
+            self.predictor, self.covariates = at_entry(posterior, most)
+            self.frailty = "marginal"
         if not is_marginal or (self.history == "recurrent" and self._mean_is_infinite()):
-            self.predictor = Predictor(posterior, "cluster", most_draws=most)
+            # Only a hazard is linear in the frailty, and intervals need survival itself.
+            exact = Predictor(posterior, "cluster", most_draws=most)
+            self.predictor = self.drawn if self.bracketed else exact
             self.covariates, self.frailty = self.design.covariates, "cluster"
 
     def _mean_is_infinite(self) -> bool:
@@ -77,7 +81,7 @@ class Expectation:
         """Some of these rows' times, and the survival or mean count at each."""
         own = replace(self.design, covariates=self.covariates).take(rows)
         times = thinned(empirical.recorded_times(own.outcome), _MOST_TIMES)
-        if self.history == "single" and self.frailty == "marginal":
+        if self.bracketed or (self.history == "single" and self.frailty == "marginal"):
             return times, self._marginal_survival(own, times)
         return times, self._shown(mean_hazard(self.predictor, self.baseline, own, times)[0])
 
@@ -120,7 +124,9 @@ class Expectation:
         first = np.searchsorted(middles, outcome.start, "right") + 1
         past = np.searchsorted(middles, stop) + 1
         sums, left = np.zeros((2, len(times), self.predictor.draw_count)), first < past
-        if self.predictor.source != "cluster" and self.predictor.bound.link.is_proportional:
+        bound = self.predictor.bound
+        is_alike = bound.frailty.is_constant or self.predictor.source == "marginal"
+        if is_alike and bound.link.is_proportional:
             from_origin = left & (outcome.start == times[0])
             for stratum in np.unique(covariates.stratum[from_origin]):
                 rows = np.flatnonzero(from_origin & (covariates.stratum == stratum))
@@ -137,7 +143,8 @@ class Expectation:
         """For rows at risk from the first time, if they far outnumber the nodes of a grid."""
         if (kinds := len(distinct(subjects)[0])) < _FEWEST_FOR_GRID:
             return False
-        grid = PredictorGrid(self.predictor, subjects)
+        # The rows' places on the grid hold their normal effects, so its nodes must have none.
+        grid = PredictorGrid(self.baseline if self.design.groupings else self.predictor, subjects)
         if kinds < _ROWS_A_NODE * grid.size:
             return False
         logs, weights = grid.log_survivals(times[0], times[past.max() - 1 :: -1]), 0.0

@@ -6,13 +6,33 @@ import numpy as np
 
 from jfrail.core.errors import warn
 from jfrail.data.design import Covariates, Design, Outcome
-from jfrail.data.design.subjects import history_of, in_time, subjects_of
+from jfrail.data.design.subjects import grouping_of_subjects, history_of, in_time, subjects_of
 from jfrail.density.bound import BoundModel
 from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prediction.predictor import Predictor, distinct
 
 # Gap times are censored once in a cluster, at the end, but for a few slips in the records.
 _FEW_CLUSTERS = 0.05
+
+
+def by_history(design: Design) -> Design:
+    """The design whose clusters are followed over time: with no cluster term, a group's levels."""
+    level = design.covariates.level
+    if level is None or design.cluster_name:
+        return design
+    place = grouping_of_subjects(design.outcome, level)
+    present, codes = np.unique(level[:, place], return_inverse=True)
+    name, labels = design.groupings[place].name, design.groupings[place].levels[present]
+    covariates = replace(design.covariates, cluster=codes)
+    return replace(design, covariates=covariates, clusters=labels, cluster_name=name)
+
+
+def _sharing(bound: BoundModel) -> list[np.ndarray]:
+    """For the frailty and for each grouping, codes for the rows that share a value."""
+    covariates = bound.design.covariates
+    levels = [] if covariates.level is None else list(covariates.level.T)
+    clusters = [] if bound.frailty.is_constant else [covariates.cluster]
+    return clusters + [np.unique(own, return_inverse=True)[1] for own in levels]
 
 
 def has_population_curve(bound: BoundModel) -> bool:
@@ -22,11 +42,11 @@ def has_population_curve(bound: BoundModel) -> bool:
     then have more, or other ones. Clusters of unequal size may be gap times.
     """
     design, history = bound.design, history_of(bound.design)
-    if bound.frailty.is_constant:
+    if not (sharing := _sharing(bound)):
         return True
     if history == "single":
-        return not np.ptp(np.bincount(design.covariates.cluster))
-    return history == "recurrent" and not _rows_follow_events(design)
+        return not any(np.ptp(np.bincount(codes)) for codes in sharing)
+    return history == "recurrent" and not _rows_follow_events(by_history(design))
 
 
 def _rows_follow_events(design: Design) -> bool:
@@ -43,10 +63,11 @@ def warn_if_rows_follow_events(bound: BoundModel, check: str) -> None:
     design, history = bound.design, history_of(bound.design)
     if has_population_curve(bound) or history == "split" or design.outcome.kind == "counts":
         return
-    censored = np.bincount(design.covariates.cluster, design.outcome.total_events == 0)
+    uneven = [codes for codes in _sharing(bound) if np.ptp(np.bincount(codes))]
+    censored = (np.bincount(codes, design.outcome.total_events == 0) for codes in uneven)
     if history == "recurrent":
         doubt = "Covariates, strata or the end of follow-up may depend on earlier events here"
-    elif np.mean(censored > 1) < _FEW_CLUSTERS:
+    elif any(np.mean(count > 1) < _FEW_CLUSTERS for count in censored):
         doubt = "These rows look like gap times, of which the frail have more"
     else:
         return

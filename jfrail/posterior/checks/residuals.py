@@ -40,7 +40,8 @@ def residuals(posterior: Posterior) -> pd.DataFrame:
             "martingale": outcome.total_events - expected,
         }
     )
-    is_marginal = history_of(design) == "single" and has_population_curve(posterior.bound)
+    is_single = history_of(design) == "single"
+    is_marginal = is_single and not design.groupings and has_population_curve(posterior.bound)
     residual = _marginal(posterior) if is_marginal else _at_one_draw(posterior)
     table["cox_snell"] = residual(np.arange(len(stop)), stop)
     if bracketed.any():
