@@ -188,7 +188,7 @@ def test_rounding_in_the_design_is_forgiven(tmp_path, monkeypatch):
     fit.save(tmp_path / "fit.nc")
     read = fits.build_design
 
-    def on_another_machine(formula, table):
+    def on_another_machine(formula, table, effects):
         design = read(formula, table)
         design.covariates.x[:, 0] = np.nextafter(design.covariates.x[:, 0], np.inf)
         return design
