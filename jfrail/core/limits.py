@@ -35,6 +35,10 @@ ANCESTORS = Limit(50_000, "members and ancestors", "Leave out the earliest gener
 GROUPINGS = Limit(8, "groupings", "Give normal effects to fewer groups.", FormulaError)
 GROUPING_COLUMNS = Limit(10, "columns", "Let fewer terms vary by group.", FormulaError)
 EFFECTS = Limit(200_000, "effects (levels × columns)", "Put the smallest groups in cluster().")
+_NO_MAXIMUM = "So mle() and map() would take too long. Use sample()."
+LAPLACE_EFFECTS = Limit(1_000, "linked effects' worth of work", _NO_MAXIMUM, ModelError)
+LAPLACE_PAIRS = Limit(5_000_000, "pairs of effects within clusters", _NO_MAXIMUM, ModelError)
+EVIDENCE_EFFECTS = Limit(200, "normal effects", "Use jf.compare instead.", ModelError)
 
 
 def check(limit: Limit, size: int, subject: str) -> None:

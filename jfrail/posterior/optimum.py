@@ -19,7 +19,7 @@ from jfrail.density.target import ModelTarget
 from jfrail.posterior.diagnostics import cut_off_text, out_of_range_text
 from jfrail.posterior.summary import out_of_range
 from jfrail.posterior.text import model_text, table_text, warnings_text
-from jfrail.sampling.mode import STARTS, Modes, dispersed, find_modes
+from jfrail.sampling.mode import STARTS, dispersed, find_modes
 
 _Z = 1.959963984540054
 # On the sampler's scale, a standard error of 30 means that the surface is flat.
@@ -32,7 +32,7 @@ _STEP = 1e-4
 class Optimum:
     params: dict[str, np.ndarray]
     log_likelihood: float
-    """The total over clusters."""
+    """The total over clusters, with any normal effects integrated out."""
     warnings: tuple[str, ...]
     _table: pd.DataFrame = field(kw_only=True)
     _heading: str = field(kw_only=True)
@@ -72,7 +72,10 @@ def _evaluate(density: ModelTarget, position: Array, axes: Array) -> tuple[Any, 
             lambda z: parameter_map.shifted(parameter_map.forward(z)[0], -1), (position,), (axis,)
         )[1]
 
-    return centred, jax.vmap(slope)(axes), density.likelihood.total(centred), start, around
+    # Normal effects are not in the position, and their marginal likelihood comes from elsewhere.
+    has_effects = bool(parameter_map.parts["effects"].parameters)
+    log_likelihood = jnp.nan if has_effects else density.likelihood.total(centred)
+    return centred, jax.vmap(slope)(axes), log_likelihood, start, around
 
 
 def wald(estimate: Estimate, z: Any = _Z) -> np.ndarray:
@@ -101,7 +104,15 @@ class Maximum:
         self.bound, size = bound, bound.parameters.free_size
         density = ModelTarget(bound.parameter_map, bound.likelihood, (), with_prior, jacobian=False)
         offsets = dispersed(np.random.default_rng(0).normal(size=(STARTS, size)))
-        modes: Modes = Program(find_modes)(density, offsets, 1e-13, 2000)
+        self.cautions: list[str] = []
+        """What is doubtful about the likelihood itself, however well the search went."""
+        if bound.effects.terms:
+            from jfrail.posterior.laplace.search import marginal_maximum, roughness
+
+            modes, effects, marginal = marginal_maximum(bound, density, offsets)
+            self.cautions = roughness(bound)
+        else:
+            modes, effects = Program(find_modes)(density, offsets, 1e-13, 2000), {}
         if not np.isfinite(modes.logdensities[0]):
             raise ModelError(why_not_finite(bound))
         self._curvatures, axes = np.linalg.eigh(np.nan_to_num(modes.hessian, posinf=0, neginf=0))
@@ -109,6 +120,9 @@ class Maximum:
         self.is_reached = bool(gains.sum() < 1e-3)
         found = _evaluate(density, modes.positions[0], axes.T)
         self.centred, slopes, self.log_likelihood, self._start, self._around = found
+        if effects:
+            self.centred, self.log_likelihood = self.centred | effects, marginal
+            self._around |= {k: np.broadcast_to(v, (2 * size, *v.shape)) for k, v in effects.items()}
         self.params, shown = bound.parameters.to_user(self.centred), bound.parameters.shown
         values = bound.parameters.free_columns(self.params)
         slopes = {key: slopes[key].reshape(size, *shown[key].shape) for key in shown}
@@ -197,11 +211,16 @@ def optimise(bound: BoundModel, with_prior: bool) -> Optimum:
         table.loc[found.lost] = np.nan
         problems.append(out_of_range_text(found.lost))
         warn(problems[-1])
+    for caution in found.cautions:
+        warn(caution)
     name = "Posterior mode" if with_prior else "Maximum likelihood"
+    if bound.effects.terms:
+        name = "Marginal posterior mode" if with_prior else "Maximum marginal likelihood"
+        name += ", by Laplace's approximation"
     return Optimum(
         found.params,
         float(found.log_likelihood),
-        tuple(problems),
+        (*problems, *found.cautions),
         _table=table,
         _heading=f"{name}: {model_text(found.bound)}",
     )

@@ -1,0 +1,1 @@
+"""The marginal likelihood, with normal effects integrated out by Laplace's approximation."""

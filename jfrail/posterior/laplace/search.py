@@ -1,0 +1,79 @@
+"""The maximum of the approximation, and when to doubt it."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+from scipy.optimize import minimize
+
+from jfrail.core.compiling import program
+from jfrail.density.bound import BoundModel
+from jfrail.density.effects.term import INTERCEPT
+from jfrail.density.target import ModelTarget
+from jfrail.posterior.laplace.marginal import Marginal
+from jfrail.sampling.mode import Modes, starts_at
+
+_NUDGE = 1e-3
+_LEAST_SLOPE = 2e-5
+_MOST_STEPS = 400
+_FEWEST_EVENTS = 3.0
+
+
+class Top(NamedTuple):
+    modes: Modes
+    effects: dict[str, np.ndarray]
+    log_likelihood: float
+
+
+@program
+def _starts(density: ModelTarget, offsets: Array) -> Array:
+    return starts_at(density, offsets)
+
+
+def marginal_maximum(bound: BoundModel, density: ModelTarget, offsets: np.ndarray) -> Top:
+    marginal = Marginal(bound, with_prior=bool(density.switches[0]))
+    # With about this curvature assumed at first, no early step throws an sd to 0.
+    inverse = np.eye(density.size) / max(1, bound.design.outcome.total_events.sum()) ** 0.5
+    options = {"gtol": _LEAST_SLOPE, "maxiter": _MOST_STEPS, "hess_inv0": inverse}
+
+    def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = marginal(position)
+        return -value, -gradient
+
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        climbs: list[Any] = [
+            minimize(loss, start, jac=True, method="BFGS", options=options)
+            for start in _starts(density, offsets[[0, -1]])
+        ]
+    best = min(climbs, key=lambda climb: climb.fun)
+    nudges = _NUDGE * np.eye(density.size)
+    hessian = np.array([loss(best.x + x)[1] - loss(best.x - x)[1] for x in nudges]) / (2 * _NUDGE)
+    count = sum(climb.nfev for climb in climbs)
+    modes = Modes(best.x[None], [-best.fun], (hessian + hessian.T) / 2, -best.jac, None, count)
+    marginal.with_prior = False
+    log_likelihood = marginal(best.x)[0]
+    return Top(modes, marginal.modes, log_likelihood)
+
+
+def roughness(bound: BoundModel) -> list[str]:
+    """A warning for each grouping whose levels say too little for their effects to be normal."""
+    design, found = bound.design, []
+    for term in bound.effects.terms:
+        assert design.covariates.level is not None
+        level = design.covariates.level[:, term.index]
+        events = design.outcome.total_events.sum() / len(np.unique(level))
+        if events >= _FEWEST_EVENTS:
+            continue
+        could_be_frailty = term.basis is None and term.columns == (INTERCEPT,)
+        column = term.group.rpartition(":")[2]
+        other = (
+            f", or give these levels cluster({column}) with frailty='lognormal' in place of their "
+            "normal effect, which is integrated accurately"
+        ) + f" ({column} must then have a label of its own for each)" * (column != term.group)
+        found.append(
+            f"The levels of {term.group} hold {events:.2g} events on average. With so few, "
+            "Laplace's approximation is rough, and tends to overstate their variance. Use "
+            f"sample(){other * (could_be_frailty and not design.cluster_name)}."
+        )
+    return found
