@@ -10,12 +10,15 @@ from jfrail.model.fit import Fit
 from jfrail.posterior.comparison.criteria import ranking
 
 
-def compare(fits: Mapping[Hashable, Fit], refit: bool = False) -> pd.DataFrame:
+def compare(
+    fits: Mapping[Hashable, Fit], refit: bool = False, unit: str = "cluster"
+) -> pd.DataFrame:
     """Fits of the same data, ranked by how well each predicts a cluster that it has not seen.
 
     `elpd_diff`, its standard error `se_diff`, and the log pseudo-Bayes factor `log_pbf` are
     against the first row. `bad_k` counts clusters whose estimates are unreliable, and `refit`
-    is as in `Fit.loo`. The fits may differ in anything but their outcomes and clusters.
+    is as in `Fit.loo`. The fits may differ in anything but their outcomes and what is left out.
+    `unit` may name a group, whose levels are then left out whole and predicted as new.
     """
     if not isinstance(fits, Mapping) or not fits:
         raise ModelError("compare takes a dict of fits by name, as in {'gamma': a, 'stable': b}.")
@@ -25,14 +28,24 @@ def compare(fits: Mapping[Hashable, Fit], refit: bool = False) -> pd.DataFrame:
                 f"{name!r} is a {type(fit).__name__}, not a fit. Make one with jf.fit, "
                 "Model.sample or jf.load."
             )
-    designs = {name: fit._posterior.bound.design for name, fit in fits.items()}
+    if unit == "row":
+        raise ModelError("compare does not take unit='row'. Sum each fit's loo(unit='row').")
+    units = {}
+    for name, fit in fits.items():
+        try:
+            units[name] = fit._scores.units(unit)
+        except ModelError as error:
+            hint = f" A model with no effects of {unit} needs cluster({unit}) and frailty='none'."
+            is_lacking = not fit._posterior.bound.effects.terms
+            raise ModelError(f"In {name!r}: {error}{hint * is_lacking}") from None
+    designs = {name: own.bound.design for name, own in units.items()}
     first = next(iter(fits))
     places = {
         name: matching_clusters(designs[first], design, (first, name))
         for name, design in designs.items()
     }
     tables = {
-        name: fit._scores.cross_validated("cluster", refit, f"In {name!r}: ").iloc[places[name]]
+        name: fit._scores.cross_validated(unit, refit, f"In {name!r}: ").iloc[places[name]]
         for name, fit in fits.items()
     }
     table = ranking(tables).assign(converged=[not fit._problems for fit in fits.values()])
@@ -42,6 +55,7 @@ def compare(fits: Mapping[Hashable, Fit], refit: bool = False) -> pd.DataFrame:
             "the ranking may be wrong. Print each fit to see why.",
             ConvergenceWarning,
         )
+    table.attrs = {"unit": units[first].noun, "given": {k: x.given for k, x in units.items()}}
     return table.sort_values("elpd_loo", ascending=False, kind="stable")
 
 

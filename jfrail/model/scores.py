@@ -8,30 +8,43 @@ import pandas as pd
 from jfrail.core.errors import ConvergenceWarning, ModelError, warn
 from jfrail.posterior.comparison import loo
 from jfrail.posterior.comparison.criteria import criteria
-from jfrail.posterior.comparison.units import UNITS
+from jfrail.posterior.comparison.level_units import units_of
+from jfrail.posterior.comparison.units import Clusters
 from jfrail.posterior.draws import Posterior
+from jfrail.posterior.laplace.roughness import roughness
 from jfrail.posterior.optimum import optimise
-from jfrail.sampling.options import one_of
+
+_NO_DIC = "dic is left out, since it would be conditional on the normal effects."
 
 
 class Scores:
     def __init__(self, posterior: Posterior) -> None:
         self._posterior = posterior
         self._tables: dict[tuple[str, bool], pd.DataFrame] = {}
+        self._units: dict[str, Clusters] = {}
+
+    def units(self, unit: str) -> Clusters:
+        if not (isinstance(unit, str) and unit in self._units):
+            self._units[unit] = units_of(self._posterior.bound, unit)
+        return self._units[unit]
 
     def criteria(self, refit: bool) -> pd.Series:
         table = self.cross_validated("cluster", refit)
         maximum, problems = self._maximum_likelihood
-        for problem in problems:
+        has_effects = bool(self._posterior.bound.effects.terms)
+        # Under normal effects, many an ordinary model has no maximum within reach.
+        for problem in problems if maximum is not None or not has_effects else ():
             warn(problem, ConvergenceWarning)
-        return criteria(self._posterior, table, maximum)
+        result = criteria(self._posterior, table, maximum)
+        if has_effects:
+            result.attrs["left_out"] = " ".join([_NO_DIC, *(problems if maximum is None else ())])
+        return result
 
     def pointwise(self, unit: str, refit: bool) -> pd.DataFrame:
         if refit not in (True, False):
             raise ModelError(f"refit must be True or False; got {refit!r}.")
-        key, posterior = (one_of("unit", unit, tuple(UNITS)), refit), self._posterior
+        units, key, posterior = self.units(unit), (unit, refit), self._posterior
         if key not in self._tables:
-            units = UNITS[unit](posterior.bound)
             self._tables[key] = (
                 loo.refitted(posterior, units, self.pointwise(unit, False))
                 if refit
@@ -40,8 +53,9 @@ class Scores:
         return self._tables[key]
 
     def cross_validated(self, unit: str, refit: bool, opening: str = "") -> pd.DataFrame:
-        table = self.pointwise(unit, refit)
-        for message in (loo.normalisation_caution(self._posterior.bound), loo.caution(table, unit)):
+        table, bound = self.pointwise(unit, refit), self._posterior.bound
+        caution = loo.caution(table, bool(bound.effects.terms))
+        for message in (loo.normalisation_caution(bound), caution):
             if message:
                 warn(opening + message)
         return table
@@ -50,10 +64,13 @@ class Scores:
     def _maximum_likelihood(self) -> tuple[float | None, list[str]]:
         if any(own.no_optimum for own in self._posterior.bound.parameters.unknowns):
             return None, []
+        lacking = "aic and bic are left out, for want of a maximum likelihood."
+        if rough := roughness(self._posterior.bound):
+            return None, [f"{lacking} {rough[0].partition(' Use ')[0]}"]
         try:
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 optimum = optimise(self._posterior.bound, with_prior=False)
         except ModelError as error:
-            return None, [f"aic and bic are left out, for want of a maximum likelihood. {error}"]
+            return None, [f"{lacking} {error}"]
         opening = "aic and bic assume a regular maximum of the likelihood, and this is not one."
         return optimum.log_likelihood, [f"{opening} {problem}" for problem in optimum.warnings]

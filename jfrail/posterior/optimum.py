@@ -17,6 +17,7 @@ from jfrail.density.bound import BoundModel
 from jfrail.density.evaluate import why_not_finite
 from jfrail.density.target import ModelTarget
 from jfrail.posterior.diagnostics import cut_off_text, out_of_range_text
+from jfrail.posterior.laplace.roughness import roughness
 from jfrail.posterior.summary import out_of_range
 from jfrail.posterior.text import model_text, table_text, warnings_text
 from jfrail.sampling.mode import STARTS, dispersed, find_modes
@@ -104,13 +105,12 @@ class Maximum:
         self.bound, size = bound, bound.parameters.free_size
         density = ModelTarget(bound.parameter_map, bound.likelihood, (), with_prior, jacobian=False)
         offsets = dispersed(np.random.default_rng(0).normal(size=(STARTS, size)))
-        self.cautions: list[str] = []
+        self.cautions = roughness(bound)
         """What is doubtful about the likelihood itself, however well the search went."""
         if bound.effects.terms:
-            from jfrail.posterior.laplace.search import marginal_maximum, roughness
+            from jfrail.posterior.laplace.search import marginal_maximum
 
             modes, effects, marginal = marginal_maximum(bound, density, offsets)
-            self.cautions = roughness(bound)
         else:
             modes, effects = Program(find_modes)(density, offsets, 1e-13, 2000), {}
         if not np.isfinite(modes.logdensities[0]):
@@ -122,7 +122,9 @@ class Maximum:
         self.centred, slopes, self.log_likelihood, self._start, self._around = found
         if effects:
             self.centred, self.log_likelihood = self.centred | effects, marginal
-            self._around |= {k: np.broadcast_to(v, (2 * size, *v.shape)) for k, v in effects.items()}
+            self._around |= {
+                k: np.broadcast_to(v, (2 * size, *v.shape)) for k, v in effects.items()
+            }
         self.params, shown = bound.parameters.to_user(self.centred), bound.parameters.shown
         values = bound.parameters.free_columns(self.params)
         slopes = {key: slopes[key].reshape(size, *shown[key].shape) for key in shown}

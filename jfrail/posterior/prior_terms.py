@@ -89,7 +89,8 @@ def prior_terms(
     parameter_map, count = bound.parameter_map, len(draws["coef"])
     groups, declared = _groups(parameter_map, only_defaults), bound.parameters.declared
     if groups and not known:
-        known = _in_batches(parameter_map, draws, only_defaults)
+        own_draws = {key: value for key, value in draws.items() if key not in bound.effects.keys}
+        known = _in_batches(parameter_map, own_draws, only_defaults)
     terms = []
     for (index, group), arrays in zip(groups, known, strict=True):
         item, rule = declared[index], parameter_map.entries[index].rules[group]

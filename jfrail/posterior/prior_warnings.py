@@ -90,6 +90,9 @@ def _conflicts(
 ) -> list[str]:
     strained = []
     for term in terms:
+        # These defaults are uniform, so there is no wider one to suggest.
+        if term.name.startswith("effects.") and np.isfinite(term.support).all():
+            continue
         tail = step_tail if term.name == "baseline.step" else _TAIL
         if (far := term.central - term.unconstrained.sum(axis=0) / len(term.values) > tail).any():
             densities = np.stack([term.stated, term.unconstrained])[:, :, far].sum(axis=2)

@@ -2,6 +2,9 @@
 
 The method is that of Kallioinen, Paananen, Bürkner and Vehtari (2023). The powers are so near 1
 that the importance weights need no smoothing.
+
+The law of normal effects is no prior here, and is never raised. Like the frailty they are
+integrated out of the likelihood, since given the effects that says nothing of their sd.
 """
 
 import jax
@@ -10,19 +13,48 @@ import pandas as pd
 from jax import Array
 
 from jfrail.core.compiling import program
+from jfrail.core.errors import ModelError
 from jfrail.core.parts import Params
+from jfrail.density.bound import BoundModel
 from jfrail.density.likelihood import Likelihood
+from jfrail.density.parameters.map import ParameterMap
 from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prior_terms import prior_terms
 from jfrail.posterior.summary import out_of_range, reported
 
 _POWER = 1.01
 _THRESHOLD = 0.05
+# Each draw takes a search for the effects' mode. Within these sizes, all take some seconds.
+_MARGINAL_DRAWS, _MOST_EFFECTS, _MOST_CELLS = 1000, 250, 50_000
 
 
 @program
 def _log_likelihoods(likelihood: Likelihood, draws: Params) -> Array:
     return jax.lax.map(likelihood.total, draws)
+
+
+@program
+def _positions(parameter_map: ParameterMap, draws: Params) -> Array:
+    return jax.vmap(parameter_map.inverse)(draws)
+
+
+def _marginal(bound: BoundModel, draws: Params) -> np.ndarray | None:
+    """At evenly spaced draws, and NaN at the others. None where there is no quick way."""
+    from jfrail.posterior.laplace.marginal import Marginal
+
+    columns = sum(len(term.columns) for term in bound.effects.terms)
+    is_large = bound.effects.size > _MOST_EFFECTS or columns * len(bound.design.table) > _MOST_CELLS
+    if is_large or any(own.no_optimum for own in bound.parameters.unknowns):
+        return None
+    try:
+        marginal = Marginal(bound, with_prior=False)
+    except ModelError:
+        return None
+    values = np.full(len(draws["coef"]), np.nan)
+    rows = slice(None, None, -(-len(values) // _MARGINAL_DRAWS))
+    positions = _positions(bound.parameter_map, {name: x[rows] for name, x in draws.items()})
+    values[rows] = [marginal.roughly(position) for position in positions]
+    return values
 
 
 def _distance(ordered: np.ndarray, weights: np.ndarray) -> float:
@@ -50,14 +82,25 @@ def sensitivity(posterior: Posterior) -> pd.DataFrame:
         np.sum(term.unconstrained if term.is_on_log else term.stated, axis=1)
         for term in prior_terms(bound, draws, only_defaults=False)
     )
-    densities = np.stack([log_prior, _log_likelihoods(bound.likelihood, draws)])
+    marginal = _marginal(bound, draws) if bound.effects.terms else None
+    given = _log_likelihoods(bound.likelihood, draws) if marginal is None else marginal
+    densities = np.stack([log_prior, given])
     # A draw that has rounded to the very edge of a range has no density.
-    usable = np.isfinite(densities).all(axis=0)
+    usable = np.isfinite(densities) & np.isfinite(log_prior)
+    usable = usable if marginal is not None else usable & usable[1]
     columns = reported(posterior)
     table = pd.DataFrame(np.nan, list(columns), ["prior", "likelihood"])
-    for label in table.index.drop(out_of_range(bound, columns)) if usable.any() else ():
-        values = columns[label].ravel()[usable]
-        table.loc[label] = [_sensitivity(values, density[usable]) for density in densities]
+    for label in table.index.drop(out_of_range(bound, columns)) if usable[1].any() else ():
+        values, pairs = columns[label].ravel(), zip(densities, usable, strict=True)
+        table.loc[label] = [_sensitivity(values[own], density[own]) for density, own in pairs]
     prior, likelihood = (table[name] >= _THRESHOLD for name in table)
     words = np.where(likelihood, "prior and data both matter", "prior outweighs data")
-    return table.assign(diagnosis=np.where(prior, words, ""))
+    if bound.effects.terms and marginal is None:
+        # This likelihood cannot say whether the data inform the effects' own parameters.
+        is_own = table.index.str.startswith("effects.")
+        table.loc[is_own, "likelihood"], words = np.nan, np.where(is_own, "prior matters", words)
+    table = table.assign(diagnosis=np.where(prior, words, ""))
+    if bound.effects.terms:
+        how = "conditional on" if marginal is None else "integrated over"
+        table.attrs["likelihood"] = f"{how} the normal effects"
+    return table

@@ -173,6 +173,6 @@ def test_bad_params_are_refused(change, message):
 def test_a_density_that_is_written_out_is_numpyros(family, float64):
     named = {"HalfCauchy": (1.7,), "HalfStudentT": (4.0, 1.7)}
     prior = Prior(family, named.get(family, (4.0, 0.3, 1.7) if "T" in family else (0.3, 1.7)))
-    x = np.geomspace(1e-3, 50, 9)
+    x = np.geomspace(*((0.3, 1.7) if family == "Uniform" else (1e-3, 50)), 9)
     assert densities.is_written_out(prior)
     np.testing.assert_allclose(densities.log_density(prior, x), as_distribution(prior).log_prob(x))

@@ -18,6 +18,8 @@ def matching_clusters(first: Design, second: Design, names: tuple[object, object
         if own.equals(_record(second, second.covariates.cluster)):
             return place
     one, two = (_record(d, np.zeros_like(d.covariates.cluster)) for d in (first, second))
+    if one.equals(two) and (first.groupings or second.groupings):
+        raise DataError(_unlike_units(first, second, names))
     if one.equals(two):
         raise DataError(
             f"{opening}: their rows are clustered or labelled differently ({len(first.clusters):,} "
@@ -30,6 +32,26 @@ def matching_clusters(first: Design, second: Design, names: tuple[object, object
         f"{opening}: their {kind} differ ({len(first.table):,} and {len(second.table):,} rows). "
         "Fit both to the same rows and outcome, in the same unit of time; with missing='drop', "
         "drop the rows that either model lacks from both."
+    )
+
+
+def _unlike_units(first: Design, second: Design, names: tuple[object, object]) -> str:
+    """The clusters of these designs are what cross-validation leaves out."""
+    opening = (
+        f"{names[0]!r} and {names[1]!r} make different predictions, and cannot be ranked: they "
+        f"leave out different sets of rows ({len(first.clusters):,} and {len(second.clusters):,})."
+    )
+    for one, other, name in ((first, second, names[0]), (second, first, names[1])):
+        if (group := one.cluster_name) in [grouping.name for grouping in other.groupings]:
+            same = f"cluster({other.cluster_name})" if other.cluster_name else "no cluster() term"
+            return (
+                f"{opening} In {name!r}, {group} is the frailty's cluster. To predict within known "
+                f"levels, fit it with (1 | {group}), {same} and effects={{{group!r}: 'normal'}}. "
+                f"Or, if the levels are independent, pass unit={group!r} to predict new ones."
+            )
+    return (
+        f"{opening} Give both the same cluster() term, naming the subjects or larger groups; for "
+        "a model without frailty, keep the term and pass frailty='none'."
     )
 
 

@@ -19,7 +19,7 @@ from jfrail.effects.base import Covariance
 
 INTERCEPT = "intercept"
 _SD = Prior("HalfStudentT", (3.0, 1.0))
-_SHARE = Parameter(UNIT_INTERVAL, Prior("Beta", (1.0, 1.0)))
+_SHARE = Parameter(UNIT_INTERVAL, Prior("Uniform", (0.0, 1.0)))
 
 
 class Membership(NamedTuple):

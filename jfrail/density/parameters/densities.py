@@ -36,6 +36,9 @@ WRITTEN_OUT: dict[str, Any] = {
     "LogStudentT": lambda xp, x, *own: _student(xp, xp.log(x), *own) - xp.log(x),
     "HalfStudentT": lambda xp, x, df, scale: _student(xp, x, df, 0.0, scale) + math.log(2),
     "HalfCauchy": lambda xp, x, scale: _student(xp, x, 1.0, 0.0, scale) + math.log(2),
+    "Uniform": lambda xp, x, low, high: xp.where(
+        (low <= x) & (x <= high), -math.log(high - low), -xp.inf
+    ),
 }
 
 

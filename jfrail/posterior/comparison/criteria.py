@@ -26,7 +26,7 @@ def mean_parameters(parameter_map: ParameterMap, draws: Params) -> dict[str, Arr
 
 
 def criteria(posterior: Posterior, table: pd.DataFrame, maximum: float | None) -> pd.Series:
-    """From the clusters' pointwise table, and the maximum log likelihood where there is one."""
+    """From the units' pointwise table, and the maximum log likelihood where there is one."""
     bound, total = posterior.bound, table.sum(skipna=False)
     values = {
         "lpml": total["log_cpo"],
@@ -35,12 +35,12 @@ def criteria(posterior: Posterior, table: pd.DataFrame, maximum: float | None) -
     }
     facts = {
         "n": len(table),
-        "unit": "cluster",
+        **table.attrs,
         "p_loo": float(total["log_mean"] - total["elpd_loo"]),
         "p_waic": float(total["variance_log"]),
         "unreliable": int((~table["reliable"]).sum()),
     }
-    if not bound.parameters.varying:
+    if not (bound.parameters.varying or bound.effects.terms):
         centre = mean_parameters(bound.parameter_map, posterior.pooled)
         plug_in = float(cluster_log_likelihood(bound, centre).sum())
         p_dic = 2 * (plug_in - float(total["mean_log"]))
@@ -62,7 +62,7 @@ def criteria(posterior: Posterior, table: pd.DataFrame, maximum: float | None) -
 
 
 def ranking(tables: Mapping[Hashable, pd.DataFrame]) -> pd.DataFrame:
-    """From pointwise tables whose rows are the same clusters in the same order."""
+    """From pointwise tables whose rows are the same units in the same order."""
     best = max(tables.values(), key=lambda table: table["elpd_loo"].sum())
     root_n = math.sqrt(len(best))
 

@@ -4,13 +4,16 @@ import math
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jfrail.core import limits
 from jfrail.core.compiling import program
 from jfrail.core.errors import ConvergenceWarning, ModelError, first_few, warn
 from jfrail.core.parts import Params
 from jfrail.density.bound import BoundModel
+from jfrail.density.effects.model import Effects
 from jfrail.density.parameters.map import ParameterMap
 from jfrail.density.target import ModelTarget
 from jfrail.posterior.comparison.bridge import bridge
@@ -35,14 +38,21 @@ class Evidence:
 
 
 @program
-def _log_densities(density: ModelTarget, points: Array) -> Array:
-    return jax.lax.map(lambda position: density.logdensity(position, {}), points)
+def _log_densities(density: ModelTarget, effects: Effects, points: Array) -> Array:
+    def at(point: Array) -> Array:
+        position, scores = point[: density.size], point[density.size :]
+        held, log_prior = effects.from_scores(density.parameter_map.forward(position)[0], scores)
+        return density.replace(held=held).logdensity(position, {}) + log_prior
+
+    return jax.lax.map(at, points)
 
 
 @program
-def _positions(parameter_map: ParameterMap, draws: Params) -> Array:
-    """The sampler's unconstrained coordinates of each draw."""
-    return jax.vmap(parameter_map.inverse)(draws)
+def _positions(parameter_map: ParameterMap, effects: Effects, draws: Params) -> Array:
+    """The unconstrained coordinates of each draw, and then the scores of any normal effects."""
+    return jax.vmap(
+        lambda own: jnp.concatenate([parameter_map.inverse(own), *effects.to_scores(own)])
+    )(draws)
 
 
 @program
@@ -55,8 +65,10 @@ def log_evidence(posterior: Posterior, seed: int) -> Evidence:
     bound, chains = posterior.bound, posterior.options.chains
     rng = np.random.default_rng(checked_seed(seed))
     _check(bound)
-    size = bound.parameter_map.size
-    points = _positions(bound.parameter_map, posterior.pooled).reshape(chains, -1, size)
+    size = bound.parameter_map.size + bound.effects.size
+    points = _positions(bound.parameter_map, bound.effects, posterior.pooled).reshape(
+        chains, -1, size
+    )
     # A normal density fitted to the very draws that then judge it would bias the estimate.
     teaching, judging = (half.reshape(-1, size) for half in np.array_split(points, 2, axis=1))
     centre, root = _normal_fit(teaching)
@@ -64,7 +76,8 @@ def log_evidence(posterior: Posterior, seed: int) -> Evidence:
     both = np.concatenate([judging, proposals])
     scores = np.linalg.solve(root, (both - centre).T)
     log_normal = -np.sum(scores**2, axis=0) / 2 - np.log(np.diag(root) * math.tau**0.5).sum()
-    ratios = _log_densities(ModelTarget(bound.parameter_map, bound.likelihood), both) - log_normal
+    density = ModelTarget(bound.parameter_map, bound.likelihood)
+    ratios = _log_densities(density, bound.effects, both) - log_normal
     # The sampler, too, takes an undefined density for zero.
     ratios = np.where(np.isnan(ratios), -np.inf, ratios)
     found = bridge(ratios[: len(judging)].reshape(chains, -1), ratios[None, len(judging) :])
@@ -90,6 +103,7 @@ def _check(bound: BoundModel) -> None:
     for own in bound.parameters.unknowns:
         if own.no_evidence:
             raise ModelError(own.no_evidence)
+    limits.check(limits.EVIDENCE_EFFECTS, bound.effects.size, "For log_evidence, this model")
     if flat := [name for name, prior in bound.given.items() if type(prior).__name__ in _IMPROPER]:
         raise ModelError(
             f"The prior on {', '.join(flat)} is improper, so the evidence is undefined. Fit again "

@@ -18,6 +18,7 @@ PUBLIC_COLUMNS = ["log_cpo", "elpd_loo", "pareto_k", "reliable", "refitted", "re
 
 _REDUCED = ["log_cpo", "elpd_loo", "pareto_k", "log_mean", "mean_log", "variance_log"]
 _VALUES_IN_CACHE = 2**17
+_MOST_REFITS = 50
 
 
 def pointwise(posterior: Posterior, units: Clusters) -> pd.DataFrame:
@@ -29,13 +30,16 @@ def pointwise(posterior: Posterior, units: Clusters) -> pd.DataFrame:
         values, size = units.log_likelihood(chunk, draws), max(1, _VALUES_IN_CACHE // count)
         return np.vstack([_reduced(values[at : at + size]) for at in range(0, len(values), size)])
 
-    pieces = in_threads(of, units.chunks(count), posterior.options.threads)
-    table = pd.DataFrame(np.vstack(pieces), units.labels, _REDUCED)
+    chunks = list(units.chunks(count))
+    pieces = np.vstack(in_threads(of, chunks, posterior.options.threads))
+    table = pd.DataFrame(pieces[np.argsort(np.concatenate(chunks))], units.labels, _REDUCED)
     # Beyond 1/2 the weights have no variance, and the estimate of k is itself noisy. That is
     # too much to risk for a unit that counts for more than a whole parameter.
     is_influential = table["log_mean"] - table["elpd_loo"] > 1
     reliable = table["pareto_k"] <= np.minimum(k_limit(count), np.where(is_influential, 0.5, 1))
-    return table.assign(reliable=reliable, refitted=False, refit_error=np.nan)
+    table = table.assign(reliable=reliable, refitted=False, refit_error=np.nan)
+    table.attrs = {"unit": units.noun, "given": units.given}
+    return table
 
 
 def _reduced(log_likelihood: Matrix) -> np.ndarray:
@@ -94,21 +98,31 @@ def normalisation_caution(bound: BoundModel) -> str | None:
     )
 
 
-def caution(table: pd.DataFrame, noun: str) -> str | None:
+def caution(table: pd.DataFrame, has_effects: bool) -> str | None:
     """What to say of the units whose estimates cannot be trusted, if there are any."""
     bad = table[~table["reliable"]].sort_values("pareto_k", ascending=False)
     if not len(bad):
         return None
-    which = f"{len(bad):,} of {len(table):,} {noun}s ({first_few(bad.index)})"
+    which = f"{len(bad):,} of {len(table):,} {table.attrs['unit']}s ({first_few(bad.index)})"
     if bad["refitted"].all():
         return (
             f"Leaving out {which} moves the posterior so far that even a refit predicts them "
             "imprecisely. Run more draws, or tighten the priors that they alone inform."
         )
-    return (
+    opening = (
         f"Pareto k is up to {bad['pareto_k'].max():.2f} for {which}, which sway the fit too much "
         "for importance sampling: elpd_loo, lpml and waic are unreliable, and likely too "
-        "favourable. To mend the first two by fitting again without each, pass refit=True to loo, "
+        "favourable."
+    )
+    if has_effects and len(bad) > _MOST_REFITS:
+        return (
+            f"{opening} That is too many to refit. It happens when the levels of a group hold "
+            "little besides what is left out. Make the smallest group the cluster() term, with "
+            "frailty='lognormal' in place of its normal effect, or let fewer terms vary by group. "
+            "If k is under 0.7, more draws will do."
+        )
+    return (
+        f"{opening} To mend the first two by fitting again without each, pass refit=True to loo, "
         "criteria, compare or report. In the command, add --refit to jfrail compare, to jfrail "
         "report, or to jfrail summary FIT --show criteria."
     )

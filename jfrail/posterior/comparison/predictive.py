@@ -16,9 +16,12 @@ from jfrail.core.arrays import as_key, seed_from
 from jfrail.core.compiling import program
 from jfrail.core.errors import ModelError
 from jfrail.core.parts import Params, part_params
+from jfrail.density.bound import BoundModel
+from jfrail.density.effects.term import NormalEffects
 from jfrail.density.simulation import Cohort
 from jfrail.frailty.base import Frailty
 from jfrail.posterior.checks.histories import warn_if_rows_follow_events
+from jfrail.posterior.comparison.level_units import smallest_units
 from jfrail.posterior.comparison.outcomes import Outcomes, outcomes_of
 from jfrail.posterior.draws import Posterior
 from jfrail.sampling.options import checked_seed
@@ -87,7 +90,8 @@ def _mean_over(
     count = len(draws["coef"])
 
     def add(total: Array, one: tuple[Params, Array]) -> tuple[Array, None]:
-        return total + statistic(cohort, *one, given) / count, None
+        params, key = cohort.hazard.with_effects(*one), one[1]
+        return total + statistic(cohort, params, key, given) / count, None
 
     start = jnp.zeros((2, len(given[0].low)))
     return jax.lax.scan(add, start, (draws, jax.random.split(as_key(seed), count)))[0]
@@ -98,12 +102,26 @@ def _variances(frailty: Frailty, draws: Params) -> Array:
     return jax.lax.map(lambda params: frailty.variance(part_params(params, "frailty")), draws)
 
 
+def _new_terms(bound: BoundModel) -> list[NormalEffects]:
+    """Those whose levels mostly lie within one cluster or subject, and so are new when it is."""
+    if not bound.effects.terms:
+        return []
+    covariates, found = smallest_units(bound).bound.design.covariates, []
+    assert covariates.level is not None
+    for term in bound.effects.terms:
+        pairs = np.column_stack([covariates.level[:, term.index], covariates.cluster])
+        levels = np.unique(pairs, axis=0)[:, 0]
+        found += [term] * bool(np.mean(np.bincount(levels)[levels] == 1) > 0.5)
+    return found
+
+
 def _batch_means(
     posterior: Posterior, statistic: Callable[..., Array], given: Any, seed: int
 ) -> np.ndarray:
     """Shaped (batch, 2, outcome). A short run's draws serve several replicates each."""
     rng = np.random.default_rng(checked_seed(seed))
-    cohort, draws = posterior.bound.cohort, posterior.pooled
+    cohort, new = posterior.bound.cohort, [term.key for term in _new_terms(posterior.bound)]
+    draws = {name: value for name, value in posterior.pooled.items() if name not in new}
     count = len(draws["coef"])
     replicates = _BATCHES * math.ceil(max(count, _LEAST_REPLICATES) / _BATCHES)
     batches = (np.arange(replicates) * count // replicates).reshape(_BATCHES, -1)
@@ -157,7 +175,7 @@ def loss(posterior: Posterior, horizon: float, weight: float, seed: int) -> pd.S
     jackknife = [terms((total - batch) / (_BATCHES - 1))[0] for batch in batches]
     error = np.std(jackknife) * math.sqrt(_BATCHES - 1)
     result = pd.Series([*terms(total / _BATCHES), error], ["loss", "penalty", "misfit", "mcse"])
-    result.attrs = {"horizon": horizon, "weight": weight, **_described(outcomes, at_risk)}
+    result.attrs = {"horizon": horizon, "weight": weight, **_described(bound, outcomes, at_risk)}
     return result
 
 
@@ -184,9 +202,16 @@ def coverage(posterior: Posterior, levels: Any, seed: int) -> pd.DataFrame:
         {"coverage": chance.mean(axis=1), **{k: v.sum(axis=1) for k, v in columns.items()}},
         pd.Index(level, name="level"),
     )
-    table.attrs = {**_described(outcomes, at_risk)}
+    table.attrs = {**_described(posterior.bound, outcomes, at_risk)}
     return table
 
 
-def _described(outcomes: Outcomes, at_risk: np.ndarray) -> dict[str, Any]:
-    return {"n": int(at_risk.sum()), "outcome": "count" if outcomes.are_counts else "time"}
+def _described(bound: BoundModel, outcomes: Outcomes, at_risk: np.ndarray) -> dict[str, Any]:
+    facts = {"n": int(at_risk.sum()), "outcome": "count" if outcomes.are_counts else "time"}
+    if bound.effects.terms:
+        new = [term.group for term in _new_terms(bound)]
+        facts["given"] = "; ".join(
+            f"{'new' if term.group in new else 'the fitted'} effects of {term.group}"
+            for term in bound.effects.terms
+        )
+    return facts

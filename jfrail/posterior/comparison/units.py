@@ -57,6 +57,11 @@ class Clusters:
     def labels(self) -> pd.Index:
         return self.bound.design.clusters
 
+    @property
+    def given(self) -> str:
+        """What a unit's prediction is conditional on."""
+        return "all other clusters"
+
     def without(self, unit: int) -> BoundModel:
         """The same model and priors, of the data less this unit."""
         design = self.bound.design
@@ -110,6 +115,10 @@ class SingleRows(Clusters):
     def labels(self) -> pd.Index:
         return self.bound.design.table.index
 
+    @property
+    def given(self) -> str:
+        return "all other rows, including those of its own cluster"
+
     def without(self, unit: int) -> BoundModel:
         left_out = np.arange(len(self.labels)) == unit
         return replace(self.bound, design=_emptied(self.bound.design, left_out))
@@ -124,6 +133,3 @@ class SingleRows(Clusters):
 
     def _rows_needed(self) -> np.ndarray:
         return self._sizes[self.bound.design.covariates.cluster]
-
-
-UNITS = {kind.noun: kind for kind in (Clusters, SingleRows)}

@@ -77,7 +77,12 @@ class Marginal:
         for term, numbers in zip(bound.effects.terms, effects_of(bound), strict=True):
             same = self._blocks.places(numbers[:, :, None], numbers[:, None])
             self._parts += [(same, np.ones(term.count)), self._related(term, numbers)]
-        model = bound.parameter_map, copies.bound.likelihood, copies.bound.effects.terms, copies.unit
+        model = (
+            bound.parameter_map,
+            copies.bound.likelihood,
+            copies.bound.effects.terms,
+            copies.unit,
+        )
         blank = np.zeros(bound.parameter_map.size), np.zeros(copies.effect.shape)
         self._gradient = Program(_gradient).prepare(model, *blank)
         self._last = np.zeros(self._blocks.count)
@@ -99,12 +104,9 @@ class Marginal:
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density and its gradient; minus infinity where the effects have no mode."""
         values, slopes = _priors(self.bound.parameter_map, self.bound.effects, position)
-        covariance = np.zeros(self._blocks.size)
-        for (places, factors), own in zip(self._parts, values[1], strict=True):
-            covariance[places] += factors[:, None, None] * own
         try:
             with np.errstate(all="ignore"):
-                value, gradient, by_covariance = self._at(position, self._blocks.stacks(covariance))
+                value, gradient, by_covariance = self._at(position, self._covariance(values[1]))
         except np.linalg.LinAlgError:
             return -np.inf, np.zeros_like(position)
         for (places, factors), own in zip(self._parts, slopes[1], strict=True):
@@ -113,6 +115,21 @@ class Marginal:
             value, gradient = value + values[0], gradient + slopes[0]
         is_finite = np.isfinite(value + gradient.sum())
         return (value, gradient) if is_finite else (-np.inf, np.zeros_like(position))
+
+    def roughly(self, position: np.ndarray) -> float:
+        """The log likelihood alone, to about three decimals."""
+        values, _ = _priors(self.bound.parameter_map, self.bound.effects, position)
+        try:
+            with np.errstate(all="ignore"):
+                return self._value(position, self._covariance(values[1]), _NEAR)[0]
+        except np.linalg.LinAlgError:
+            return -np.inf
+
+    def _covariance(self, parts: list[np.ndarray]) -> list[np.ndarray]:
+        flat = np.zeros(self._blocks.size)
+        for (places, factors), own in zip(self._parts, parts, strict=True):
+            flat[places] += factors[:, None, None] * own
+        return self._blocks.stacks(flat)
 
     def _summed(self, by_copy: np.ndarray) -> np.ndarray:
         return np.bincount(self._effect.ravel(), by_copy.ravel(), self._blocks.count)
@@ -143,7 +160,9 @@ class Marginal:
             step[members] = np.linalg.solve(matrix, side[members][..., None])[..., 0]
         return step
 
-    def _mode(self, position: np.ndarray, covariance: list[Any]) -> tuple[_Mode, list[Any]]:
+    def _mode(
+        self, position: np.ndarray, covariance: list[Any], close: float
+    ) -> tuple[_Mode, list[Any]]:
         starts = [np.zeros(self._blocks.count)]
         if self._guess:
             starts.append(self._newton(covariance, self._guess[1], self._guess[0]))
@@ -153,7 +172,7 @@ class Marginal:
             residual = self._summed(now.by_copy) - now.weights
             step = self._newton(covariance, information, residual)
             move = self._blocks.times(covariance, step)
-            if (length := np.abs(move).max()) < _CLOSE:
+            if (length := np.abs(move).max()) < close:
                 return self._point(position, covariance, now.weights + step), information
             # Where the likelihood curves upward, Newton's step may lead down.
             step = step if residual @ move > 0 else residual
@@ -166,15 +185,21 @@ class Marginal:
             now = tried
         raise np.linalg.LinAlgError
 
+    def _value(self, position: np.ndarray, covariance: list[Any], close: float) -> Any:
+        """The value, the mode, H and I + KH."""
+        mode, information = self._mode(position, covariance, close)
+        matrices = [
+            k @ h + np.eye(k.shape[1]) for k, h in zip(covariance, information, strict=True)
+        ]
+        logs = (np.sum(size + np.log(sign)) for sign, size in map(np.linalg.slogdet, matrices))
+        self._last = mode.effects
+        self._guess = mode.weights + self._blocks.times(information, mode.effects), information
+        return mode.height - sum(logs) / 2, mode, information, matrices
+
     def _at(self, position: np.ndarray, covariance: list[Any]) -> tuple[float, Any, np.ndarray]:
         """The value, its gradient with K held, and its gradient in K."""
-        blocks, (mode, information) = self._blocks, self._mode(position, covariance)
-        value, inverses = mode.height, []
-        for k, h in zip(covariance, information, strict=True):
-            matrix = k @ h + np.eye(k.shape[1])
-            sign, log_determinant = np.linalg.slogdet(matrix)
-            value -= np.sum(log_determinant + np.log(sign)) / 2
-            inverses.append(np.linalg.inv(matrix))
+        value, mode, information, matrices = self._value(position, covariance, _CLOSE)
+        blocks, inverses = self._blocks, list(map(np.linalg.inv, matrices))
         spread = list(map(np.matmul, inverses, covariance))
 
         # As H changes, the determinant does by tr(spread dH): second differences along a root.
@@ -195,7 +220,5 @@ class Marginal:
             (left[members][..., None] * mode.weights[members][:, None] - h @ inverse / 2).ravel()
             for members, h, inverse in zip(blocks.members, information, inverses, strict=True)
         ]
-        self._last = mode.effects
-        self._guess = mode.weights + blocks.times(information, mode.effects), information
         gradient = mode.by_position + bends[0] + (above - below) / (2 * _STEP)
         return value, gradient, np.concatenate(by_covariance)

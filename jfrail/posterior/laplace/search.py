@@ -1,4 +1,4 @@
-"""The maximum of the approximation, and when to doubt it."""
+"""The maximum of the approximation."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -9,7 +9,6 @@ from scipy.optimize import minimize
 
 from jfrail.core.compiling import program
 from jfrail.density.bound import BoundModel
-from jfrail.density.effects.term import INTERCEPT
 from jfrail.density.target import ModelTarget
 from jfrail.posterior.laplace.marginal import Marginal
 from jfrail.sampling.mode import Modes, starts_at
@@ -17,7 +16,6 @@ from jfrail.sampling.mode import Modes, starts_at
 _NUDGE = 1e-3
 _LEAST_SLOPE = 2e-5
 _MOST_STEPS = 400
-_FEWEST_EVENTS = 3.0
 
 
 class Top(NamedTuple):
@@ -54,26 +52,3 @@ def marginal_maximum(bound: BoundModel, density: ModelTarget, offsets: np.ndarra
     marginal.with_prior = False
     log_likelihood = marginal(best.x)[0]
     return Top(modes, marginal.modes, log_likelihood)
-
-
-def roughness(bound: BoundModel) -> list[str]:
-    """A warning for each grouping whose levels say too little for their effects to be normal."""
-    design, found = bound.design, []
-    for term in bound.effects.terms:
-        assert design.covariates.level is not None
-        level = design.covariates.level[:, term.index]
-        events = design.outcome.total_events.sum() / len(np.unique(level))
-        if events >= _FEWEST_EVENTS:
-            continue
-        could_be_frailty = term.basis is None and term.columns == (INTERCEPT,)
-        column = term.group.rpartition(":")[2]
-        other = (
-            f", or give these levels cluster({column}) with frailty='lognormal' in place of their "
-            "normal effect, which is integrated accurately"
-        ) + f" ({column} must then have a label of its own for each)" * (column != term.group)
-        found.append(
-            f"The levels of {term.group} hold {events:.2g} events on average. With so few, "
-            "Laplace's approximation is rough, and tends to overstate their variance. Use "
-            f"sample(){other * (could_be_frailty and not design.cluster_name)}."
-        )
-    return found
