@@ -25,7 +25,7 @@ from jfrail.posterior.summary import out_of_range, reported
 _POWER = 1.01
 _THRESHOLD = 0.05
 # Each draw takes a search for the effects' mode. Within these sizes, all take some seconds.
-_MARGINAL_DRAWS, _MOST_EFFECTS, _MOST_CELLS = 1000, 250, 50_000
+_MARGINAL_DRAWS, _MOST_EFFECTS, _MOST_CELLS = 500, 250, 50_000
 
 
 @program

@@ -24,7 +24,7 @@ from jfrail.posterior.laplace.layout import Blocks, copies_of, effects_of, relat
 _STEP, _WIDE_STEP = 2e-4, 5e-3
 _MOST_STEPS, _MOST_HALVINGS = 60, 30
 # The determinant is not stationary at the mode, so the mode must be found closely.
-_CLOSE, _NEAR = 1e-7, 1e-3
+_CLOSE, _NEAR, _ROUGH = 1e-7, 1e-3, 2e-2
 _JITTER = 1e-9
 
 
@@ -117,11 +117,11 @@ class Marginal:
         return (value, gradient) if is_finite else (-np.inf, np.zeros_like(position))
 
     def roughly(self, position: np.ndarray) -> float:
-        """The log likelihood alone, to about three decimals."""
+        """The log likelihood alone, to about two decimals."""
         values, _ = _priors(self.bound.parameter_map, self.bound.effects, position)
         try:
             with np.errstate(all="ignore"):
-                return self._value(position, self._covariance(values[1]), _NEAR)[0]
+                return self._value(position, self._covariance(values[1]), _ROUGH)[0]
         except np.linalg.LinAlgError:
             return -np.inf
 
