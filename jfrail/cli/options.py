@@ -104,7 +104,7 @@ PICTURE_QUESTION = _QUESTION | {
 TABLE_QUESTION = _QUESTION | {
     **_LEVEL,
     **SEED,
-    "unit": _value("NAME", "what loo leaves out: cluster (default) or row"),
+    "unit": _value("NAME", "what loo leaves out: cluster (default), row or a group"),
     "times": _value("T,T", "for change-points, cross-ratio and joint-survival", numbers),
     "other_times": _value("T,T", "the second member's times in joint-survival", numbers),
     "breaks": _value("T,T", "where goodness-of-fit groups the events", numbers),

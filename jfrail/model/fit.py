@@ -222,6 +222,9 @@ class Fit:
         unconstrained scale. `aic` and `bic` use the maximum likelihood, with p the free
         parameters and n the clusters. A change-point model has none of those three. `attrs`
         holds n, p and the effective numbers of parameters. `refit` is as in `loo`.
+
+        Under normal effects the observations are those of `loo`, `dic` is left out, and the
+        maximum is by Laplace's approximation. `attrs["left_out"]` says why any score is missing.
         """
         return self._scores.criteria(refit)
 
@@ -232,6 +235,10 @@ class Fit:
         `reliable` is False where `pareto_k` is too high for either; `refit=True` samples the
         model again without each such unit, marks it `refitted`, and gives the Monte Carlo error
         that remains as `refit_error`.
+
+        Under normal effects, a cluster is predicted within its known levels; with no cluster term,
+        a subject is. `unit` may instead name a group, whose levels are then predicted as new.
+        `attrs["unit"]` and `attrs["given"]` say what is left out and what is conditioned on.
         """
         from jfrail.posterior.comparison.loo import PUBLIC_COLUMNS
 

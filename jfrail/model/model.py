@@ -170,7 +170,11 @@ class Model:
         return result
 
     def mle(self) -> "Optimum":
-        """Maximum likelihood. Fixed parameters stay fixed; all other priors are ignored."""
+        """Maximum likelihood. Fixed parameters stay fixed; all other priors are ignored.
+
+        Normal effects are integrated out by Laplace's approximation, here and in `map`, and
+        `params` holds their conditional modes.
+        """
         from jfrail.posterior.optimum import optimise
 
         return optimise(self._bound, with_prior=False)

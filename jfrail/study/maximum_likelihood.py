@@ -51,7 +51,8 @@ def record_of(bound: BoundModel, source: Source, estimands: Estimands) -> Record
     lost = {label: Estimate(math.nan, math.nan, REAL) for label in found.lost}
     estimates = found.estimates | lost | _derived(found, estimands)
     truths = source.truths_at(bound, {k: v[None] for k, v in found.centred.items()}, estimates)
-    notes = [*bound.notes, *problems, *([out_of_range_text(found.lost)] if lost else [])]
+    notes = [*bound.notes, *found.cautions, *problems]
+    notes += [out_of_range_text(found.lost)] if lost else []
     if boundary:
         notes.append(f"{_AT_BOUNDARY} {', '.join(boundary)}.")
     return {

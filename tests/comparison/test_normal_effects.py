@@ -13,7 +13,7 @@ from jfrail.posterior.laplace.marginal import Marginal
 from jfrail.posterior.sensitivity import _sensitivity
 from jfrail.sampling.options import Options
 
-pytestmark = pytest.mark.filterwarnings("ignore:Pareto k", "ignore:The prior is")
+pytestmark = pytest.mark.filterwarnings("ignore:.*Pareto k", "ignore:The prior is")
 
 CENTRES, PATIENTS = 8, 48
 _rng = np.random.default_rng(0)
@@ -48,6 +48,11 @@ def by_row(effect, rows=slice(None)):
     """Under PLAIN. Rows take the last axis."""
     eta = np.log(0.8) + 0.3 * X[rows] + effect
     return STATUS[rows] * eta - TIME[rows] * np.exp(eta)
+
+
+def correlated(matrix):
+    labels = list(range(len(matrix)))
+    return jf.effects.Correlated(pd.DataFrame(matrix, labels, labels))
 
 
 def covariance(sd, other, correlation):
@@ -97,7 +102,7 @@ def test_the_maximum_is_that_of_laplaces_approximation():
 def test_related_levels_crossed_with_others_and_clusters_that_straddle_them():
     period, ring = np.arange(len(ID)) % 3, np.roll(np.eye(CENTRES), 1, axis=0)
     related = np.eye(CENTRES) + 0.4 * (ring + ring.T)
-    effects = {"centre": jf.effects.Correlated(pd.DataFrame(related))}
+    effects = {"centre": correlated(related)}
     terms = "(1 | centre) + (1 | period) + cluster(id)"
     model = model_of(terms, DATA.assign(period=period), effects=effects)
     marginal, z = Marginal(model._bound, False), np.c_[np.eye(8)[CENTRE], np.eye(3)[period]]
@@ -147,7 +152,7 @@ def test_a_subjects_own_effect_is_integrated_out_given_its_relatives():
         "Surv(start, stop, status) ~ x + (1 | centre) + (1 | id)",
         data,
         baseline="exponential",
-        effects={"id": jf.effects.Correlated(pd.DataFrame(related))},
+        effects={"id": correlated(related)},
     )
     own = np.random.default_rng(1).normal(size=PATIENTS)
     effects = {"id.sd": [0.9], "id.values": own, "centre.sd": [0.7], "centre.values": _u[:, 0]}

@@ -116,10 +116,9 @@ def caution(table: pd.DataFrame, has_effects: bool) -> str | None:
     )
     if has_effects and len(bad) > _MOST_REFITS:
         return (
-            f"{opening} That is too many to refit. It happens when the levels of a group hold "
-            "little besides what is left out. Make the smallest group the cluster() term, with "
-            "frailty='lognormal' in place of its normal effect, or let fewer terms vary by group. "
-            "If k is under 0.7, more draws will do."
+            f"{opening} That is too many to refit. Unless the draws are few, the levels of some "
+            "group hold little besides what is left out. Make the smallest group the cluster() "
+            "term, with frailty='lognormal' in place of its normal effect, or let fewer terms vary."
         )
     return (
         f"{opening} To mend the first two by fitting again without each, pass refit=True to loo, "
