@@ -1,7 +1,8 @@
-"""Simulation-based calibration of every family, link and kind of observation.
+"""Simulation-based calibration of every family, link, kind of observation and normal effect.
 
     python experiments/calibration.py [--cases gamma entry] [--replicates 200] [--out FOLDER]
 
+The case `effects` stands for all those with normal effects, and `frailties` for all the rest.
 With --out, a run that was stopped goes on from where it was. The exit status is 1 if a replicate
 failed, or if any quantity of any case is not uniform at the 1% level after Holm's adjustment
 over all of them.
@@ -14,6 +15,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import jfrail as jf
@@ -104,9 +106,61 @@ def model_of(
     return jf.Model(formula, data, frailty=frailty, baseline=baseline, link=link, priors=priors)
 
 
+SD = "Gamma(3, 5)"
+GRID = [(r, r + 1) for r in range(1, 13) if r % 4] + [(r, r + 4) for r in range(1, 9)]
+# Twelve families, each of two parents and their two children.
+FAMILIES = pd.DataFrame(
+    [(k + 1, *((k - k % 4 + 1, k - k % 4 + 2) if k % 4 > 1 else (0, 0))) for k in range(48)],
+    columns=["id", "father", "mother"],
+)
+_CENTRES = np.arange(1, 13)
+DECAYING = pd.DataFrame(0.7 ** np.abs(_CENTRES[:, None] - _CENTRES), _CENTRES, _CENTRES)
+EFFECT_CASES: dict[str, dict[str, Any]] = {
+    "nested": {"terms": "(1 | centre/id)"},
+    "crossed": {"terms": "(1 | centre) + (1 | rater)"},
+    "correlated_slope": {"terms": "(1 + x | centre)"},
+    "independent_slope": {"terms": "(1 + x || centre)"},
+    "gamma_in_centres": {"terms": "(1 | centre) + cluster(id)"},
+    "icar": {"effects": {"centre": jf.effects.Spatial(GRID, kind="icar")}},
+    "bym2": {"effects": {"centre": jf.effects.Spatial(GRID)}},
+    "pedigree": {"terms": "(1 | id)", "effects": {"id": jf.effects.Pedigree(FAMILIES)}},
+    "correlated": {"effects": {"centre": jf.effects.Correlated(DECAYING)}},
+    "effects_changepoint": {
+        "effects": {"centre": "normal"},
+        "baseline": jf.baseline.ChangePoint(3),
+    },
+    "effects_entry": {"terms": "(1 | centre) + cluster(id) + entry(entry)", "baseline": "weibull"},
+}
+GROUPS = {"frailties": list(CASES), "effects": list(EFFECT_CASES)}
+
+
+def effects_model_of(
+    terms: str = "(1 | centre)", effects: Any = None, baseline: Any = "exponential"
+) -> jf.Model:
+    """48 pairs in 12 centres of unequal size, and 6 raters who cross both."""
+    rng, pair = np.random.default_rng(0), np.arange(96) // 2
+    centre = np.repeat(_CENTRES, [2, 3, 4, 7] * 3)[pair]
+    data = pd.DataFrame({"id": pair + 1, "centre": centre, "x": np.arange(96) % 2})
+    data["rater"], data["entry"] = rng.permutation(96) % 6, rng.uniform(0, 1.5, 96)
+    time = data["entry"] * ("entry" in terms) + rng.exponential(1 / 0.7, 96)
+    data["time"], data["status"] = time.clip(upper=END), time < END
+    formula = f"Surv(time, status) ~ x + {terms}"
+
+    known = {"coef": "Normal(0, 0.5)", "variance": VARIANCE, "sd": SD}
+    known |= {"correlation": "LKJ(2)", "spatial_share": "Beta(2, 2)"}
+    names = jf.Model(formula, data, effects=effects).priors
+    priors = {x: known[x.split(".")[-1]] for x in names if not x.startswith("baseline.")}
+    own = BASELINE_PRIORS[getattr(baseline, "name", baseline)]
+    priors |= {f"baseline.{name}": prior for name, prior in own.items()}
+    return jf.Model(formula, data, baseline=baseline, priors=priors, effects=effects)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES), metavar="CASE")
+    every = [*CASES, *EFFECT_CASES]
+    parser.add_argument(
+        "--cases", nargs="+", choices=[*every, *GROUPS], default=every, metavar="CASE"
+    )
     parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path)
@@ -115,13 +169,13 @@ def main() -> int:
     warnings.simplefilter("ignore", jf.ConvergenceWarning)  # The table counts them.
 
     tests, rows = {}, {}
-    for name in options.cases:
+    for name in dict.fromkeys(x for case in options.cases for x in GROUPS.get(case, [case])):
         began = time.perf_counter()
         result = jf.calibrate(
-            model_of(**CASES[name]),
+            model_of(**CASES[name]) if name in CASES else effects_model_of(**EFFECT_CASES[name]),
             options.replicates,
             # Cases that shared their random numbers would share their accidents too.
-            options.seed * len(CASES) + list(CASES).index(name),
+            options.seed * len(every) + every.index(name),
             censoring=END,
             out=options.out and options.out / name,
             workers=options.workers,

@@ -23,6 +23,7 @@ from jfrail.posterior.comparison.criteria import mean_parameters
 from jfrail.posterior.draws import Posterior
 from jfrail.sampling.options import one_of, whole_number
 from jfrail.simulation.censoring import checked_share
+from jfrail.simulation.effects import refuse_values, without_values
 from jfrail.simulation.simulator import simulator_of
 
 
@@ -67,7 +68,9 @@ def _truth(arguments: Namespace) -> tuple[BoundModel, dict[str, np.ndarray]]:
         return bound, _with_params(bound, {}, arguments.param)
     refuse(arguments, (*options.MODEL, *options.FILE), "to a stored fit")
     posterior = posterior_of(jf.load(arguments.data))
-    bound, centred = posterior.bound, _chosen(posterior, arguments.draw)
+    # Like the frailties, the normal effects are drawn anew.
+    bound = posterior.bound
+    centred = without_values(bound, _chosen(posterior, arguments.draw))
     if arguments.param:
         centred = _with_params(bound, bound.parameters.to_user(centred), arguments.param)
     return bound, centred
@@ -124,6 +127,7 @@ def _from_design(arguments: Namespace, rng: np.random.Generator) -> pd.DataFrame
     follow_up = _follow_up(arguments)
     share = checked_share(follow_up.pop("censoring_rate", None))
     population = population_of(**_design(arguments), **follow_up)
+    refuse_values(population.bound, assigned(arguments.param))
     centred = _with_params(population.bound, {}, arguments.param)
     table = population.aimed(centred, share).table(centred, rng, False)
     say(f"jfrail: the formula that fits this table is {population.bound.design.formula}")

@@ -4,6 +4,7 @@ import inspect
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -103,8 +104,11 @@ def restored(
         raise DataError(f"The stored {name} effects are damaged: {error}") from error
 
 
-def read_structure(given: Any) -> Structure:
-    """An object as it is, or one from a class or from text, which is read and never run."""
+def read_structure(given: Any, home: Path | None = None) -> Structure:
+    """An object as it is, or one from a class or from text, which is read and never run.
+
+    A file that the text names is looked for from the folder `home`.
+    """
     if isinstance(given, Structure):
         return given
     if isinstance(given, type) and issubclass(given, Structure):
@@ -133,6 +137,10 @@ def read_structure(given: Any) -> Structure:
             settings[found[1]] = value
         else:
             arguments.append(value)
+    if home:
+        files = [name for name in [*inspect.signature(kind).parameters][:1] if name in settings]
+        settings |= {name: str(home / Path(settings[name]).expanduser()) for name in files}
+        arguments[:1] = [str(home / Path(name).expanduser()) for name in arguments[:1]]
     return _built(kind, arguments, settings)
 
 

@@ -122,7 +122,9 @@ class Model:
         For an `Interval` outcome, `visits` lists the times of inspection or is their number (5):
         the last when follow-up ends, and the others at uniform times before that.
 
-        `frailties=True` adds the frailties that were drawn, as the column `true_frailty`.
+        `frailties=True` adds the frailties that were drawn, as the column `true_frailty`, and
+        any normal effects, as `true_effect_<group>`. Each table has new effects, unless `params`
+        holds them under `effects.<group>.values`.
         """
         from jfrail.simulation.simulator import simulator_of
 

@@ -12,6 +12,7 @@ from jfrail.core.errors import DataError, FormulaError
 from jfrail.data.design import Covariates, Design, build_design
 from jfrail.data.design.covariates import read_offset, read_strata, read_variable
 from jfrail.data.design.evaluate import Evaluator
+from jfrail.data.design.functions import used_columns
 from jfrail.data.design.syntax import Node
 from jfrail.simulation.distributions import Levels, draw
 
@@ -40,16 +41,19 @@ def _made_up(laws: Mapping[str, Any], is_plain: bool, seed: int) -> pd.DataFrame
     return pd.DataFrame(table)
 
 
-def template_of(formula: str, laws: Mapping[str, Any], is_plain: bool) -> Design:
+def template_of(
+    formula: str, laws: Mapping[str, Any], is_plain: bool, effects: tuple[str, ...] = ()
+) -> Design:
     """The formula on made-up rows, which only give it its names and levels."""
     try:
-        design = build_design(formula, _made_up(laws, is_plain, 0))
+        design = build_design(formula, _made_up(laws, is_plain, 0), effects=effects)
     except DataError as error:
         raise FormulaError(f"On covariates drawn from this design, {error}") from None
     if is_plain:
         return design
     parsed = design.parsed
-    if others := [name for name in parsed.predictor_columns if name not in laws]:
+    groups = [x for x in used_columns(*parsed.group_parts) if x not in ("id", "subject")]
+    if others := [name for name in (*parsed.predictor_columns, *groups) if name not in laws]:
         raise FormulaError(
             f"The formula uses {others[0]!r}, which is not among the covariates "
             f"({', '.join(laws)}). Give it a distribution, or leave it out."

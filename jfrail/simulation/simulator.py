@@ -1,6 +1,6 @@
 """A model and a scheme of follow-up, which turn parameters into new outcomes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -27,6 +27,7 @@ from jfrail.simulation.censoring import (
     read_censoring,
     read_visits,
 )
+from jfrail.simulation.effects import TRUE_EFFECT, DrawnEffects, given_effects
 
 Centred = Mapping[str, Any]
 """Centred parameters, as NumPy or JAX arrays."""
@@ -64,14 +65,17 @@ class Drawn(NamedTuple):
     outcome: Outcome
     log_w: np.ndarray
     """By cluster and period."""
+    effects: Mapping[str, np.ndarray] = {}
+    """By the design's rows."""
 
-    def frailty_columns(self, cluster: np.ndarray) -> dict[str, np.ndarray]:
-        """`cluster` is by the design's rows."""
+    def true_columns(self, cluster: np.ndarray) -> dict[str, np.ndarray]:
+        """The frailties and the effects. `cluster` is by the design's rows."""
+        effects = {name: values[self.rows] for name, values in self.effects.items()}
         with np.errstate(over="ignore"):
             periods = np.exp(self.log_w[cluster[self.rows]]).T
         if len(periods) == 1:
-            return {TRUE_FRAILTY: periods[0]}
-        return {f"{TRUE_FRAILTY}_{place}": w for place, w in enumerate(periods, 1)}
+            return {TRUE_FRAILTY: periods[0]} | effects
+        return {f"{TRUE_FRAILTY}_{place}": w for place, w in enumerate(periods, 1)} | effects
 
 
 @dataclass(frozen=True)
@@ -90,16 +94,20 @@ class Simulator:
         design, drawn = self.bound.design, self.draw(params, rng)
         table = design.with_outcome(drawn.rows, drawn.outcome)
         if self.frailties:
-            table = table.assign(**drawn.frailty_columns(design.covariates.cluster))
+            table = table.assign(**drawn.true_columns(design.covariates.cluster))
         is_resplit = self.windows.recurrent and self.bound.design.outcome.kind == "start_stop"
         return table.reset_index(drop=True) if is_resplit else table
 
     def design(self, params: Centred, rng: np.random.Generator) -> Design:
         """The same with no formula to read. Its `table` still holds the old outcome."""
-        rows, outcome, _ = self.draw(params, rng)
+        rows, outcome, *_ = self.draw(params, rng)
         return replace(self.bound.design.take(rows), outcome=outcome)
 
     def draw(self, params: Centred, rng: np.random.Generator) -> Drawn:
+        if self.bound.effects.terms:
+            effects = DrawnEffects(self.bound, params, rng).by_row()
+            bound, rest = given_effects(self.bound, params, effects)
+            return replace(self, bound=bound).draw(rest, rng)._replace(effects=effects)
         windows, old = self.windows, self.bound.design.outcome
         ends = self.censoring.times(windows.origin, rng)
         if windows.recurrent:
@@ -121,9 +129,24 @@ class Simulator:
         """With dropout that censors this share of subjects on average, whatever the seed."""
         if (share := checked_share(share)) is None:
             return self
-        rng, copies = np.random.default_rng(0), -(-PILOT_SUBJECTS // len(self.windows.origin))
-        rate = dropout_rate(np.concatenate([self.waits(params, rng) for _ in range(copies)]), share)
+        rate = dropout_rate(np.concatenate([*self._pilot_waits(params)]), share)
         return replace(self, censoring=self.censoring._replace(dropout_rate=rate))
+
+    def _pilot_waits(self, params: Centred) -> Iterator[np.ndarray]:
+        rng, copies = np.random.default_rng(0), -(-PILOT_SUBJECTS // len(self.windows.origin))
+        if not self.bound.effects.terms:
+            yield from (self.waits(params, rng) for _ in range(copies))
+            return
+        # A few centres would be a poor sample of the effects, so each subject takes its own.
+        # Only survival to entry makes its chances depend on those of its cluster's other members.
+        design, pool = self.bound.design, DrawnEffects(self.bound, params, rng, pooled=True)
+        units = design.covariates.cluster
+        if self.bound.frailty.is_constant or not design.outcome.entry.any():
+            units = np.zeros_like(units)
+            units[self.windows.rows] = self.windows.subject
+        for _ in range(copies):
+            bound, rest = given_effects(self.bound, params, pool.by_row(units, rng))
+            yield replace(self, bound=bound).waits(rest, rng)
 
     @property
     def _cohort(self) -> Cohort:
@@ -176,9 +199,11 @@ class Simulator:
         means = _defined(np.where(stop > start, means[: len(stop)], 0.0))
         counts = rng.poisson(np.minimum(means, 1e15))
         if (total := counts.sum(dtype=float)) > self.max_events:
-            worst = self.bound.design.clusters[cohort.cluster[counts.argmax()]]
+            design = self.bound.design
+            worst = design.clusters[cohort.cluster[counts.argmax()]]
+            place = "cluster" if design.cluster_name else "row"
             raise TooManyEvents(
-                f"These parameters gave {total:,.0f} events, most of all in cluster {worst}, and "
+                f"These parameters gave {total:,.0f} events, most of all in {place} {worst}, and "
                 f"max_events is {self.max_events:,}. Check the baseline against the unit of time; "
                 "a frailty with a heavy tail can do this too. If it is meant, raise max_events."
             )
@@ -252,16 +277,19 @@ def simulator_of(
         censoring = float(outcome.last_time.max())
     max_events = whole_number("max_events", max_events, 1)
     limits.check(limits.ROWS, max_events, "A table of max_events events")
-    if checked_frailties(frailties) and any(x.startswith(TRUE_FRAILTY) for x in design.columns):
-        raise ModelError(
-            f"frailties=True writes the column {TRUE_FRAILTY}, which the formula uses. Rename it."
-        )
+    check_frailties(frailties, design.columns, design)
     return Simulator(bound, windows, read_censoring(censoring), inspections, max_events, frailties)
 
 
-def checked_frailties(frailties: Any) -> bool:
+def check_frailties(frailties: Any, columns: Iterable[str], design: Design) -> None:
+    """`columns` must not be written over."""
     if not isinstance(frailties, bool | np.bool_):
         raise ModelError(
             f"frailties must be True or False; got {frailties!r}. The family is named by frailty."
         )
-    return bool(frailties)
+    written = (TRUE_FRAILTY, *(f"{TRUE_EFFECT}_{own.name}" for own in design.groupings))
+    for name in columns:
+        if frailties and name.startswith(written):
+            raise ModelError(
+                f"frailties=True writes the column {name}, which the formula uses. Rename it."
+            )

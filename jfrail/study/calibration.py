@@ -16,6 +16,7 @@ from jfrail.sampling.options import checked_seed
 from jfrail.simulation.simulator import Centred, Simulator, TooManyEvents, simulator_of
 from jfrail.study.fitting import Replicate, attempt, columns_at, fit_all, log_scores, recorded
 from jfrail.study.folder import Record, edition_in
+from jfrail.study.levels import structures_of
 from jfrail.study.uniformity import holm, uniformity_p_value
 from jfrail.study.workers import Execution, bounded, checked_replicates, records_of, stream
 
@@ -73,6 +74,16 @@ class Calibration:
         return f"{heading}\n{self.summary().to_string(float_format='{:.3g}'.format)}"
 
 
+def _some_effects(bound: BoundModel, draws: Centred) -> dict[str, np.ndarray]:
+    """Those of each group's first, middle and last level."""
+    return {
+        f"{term.key}[{grouping.levels[level]}, {name}]": draws[term.key][:, level, place]
+        for term, grouping in zip(bound.effects.terms, bound.design.groupings, strict=True)
+        for level in (0, term.count // 2, term.count - 1)
+        for place, name in enumerate(term.columns)
+    }
+
+
 class _CalibrationJob:
     def __init__(self, simulator: Simulator, replicates: int, seed: int, draws: int) -> None:
         self.simulator, self.replicates, self.seed, self.draws = simulator, replicates, seed, draws
@@ -87,6 +98,7 @@ class _CalibrationJob:
             "priors": bound.given,
             "follow-up": [simulator.censoring, simulator.visits, simulator.max_events],
             "subjects": [simulator.windows.recurrent, pd.DataFrame(simulator.windows.subject)],
+            **({"effects": structures_of(bound)} if bound.effects.terms else {}),
         }
 
     def _drawn(self, rng: np.random.Generator) -> _Drawn:
@@ -118,7 +130,7 @@ class _CalibrationJob:
         # Thinned by at least two effective draws, the draws are as good as independent.
         min_ess = max(100, 2 * (self.draws + 1))
         # It is the kernel of `Model.sample` that a user wants checked.
-        fits = fit_all(bounds, seeds, min_ess, batch, by_hmc=True)
+        fits = fit_all(bounds, seeds, min_ess, batch, by_hmc=True, with_effects=True)
         return [
             {"scenario": scenario, "replicate": index, **recorded(self._row, fit, item, rng)}
             for index, rng, item, fit in zip(indices, rngs, drawn, fits, strict=True)
@@ -130,8 +142,9 @@ class _CalibrationJob:
         pooled = fit.posterior.pooled
         stacked = {key: np.concatenate([params[key][None], pooled[key][places]]) for key in params}
         # On the model's own rows, so that every replicate reports its hazard at the same times.
-        values = columns_at(self.simulator.bound, stacked)
-        # It depends on the data too, so it catches a fit that merely returns the prior.
+        values = columns_at(self.simulator.bound, stacked) | _some_effects(bound, stacked)
+        # It depends on the data too, so it catches a fit that merely returns the prior. Each
+        # draw has its own normal effects, and the truth those behind the data.
         values["log_likelihood"] = log_scores(bound.likelihood, stacked)[1]
         ranks = {}
         for label, column in values.items():

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,19 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.nn import log_softmax, logsumexp
 
 from jfrail.core import limits
 from jfrail.core.compiling import program
 from jfrail.core.errors import JfrailError, ModelError, choices
 from jfrail.core.parts import POSITIVE, UNIT_INTERVAL, Params, part_params
-from jfrail.data.design import Covariates, Design
+from jfrail.data.design import Covariates, Design, Outcome
 from jfrail.density.bound import BoundModel
+from jfrail.density.data import Data, data_of
+from jfrail.density.effects.model import Effects
 from jfrail.density.hazard import Hazard
 from jfrail.frailty import Frailty
 from jfrail.posterior.prediction import request
 from jfrail.posterior.prediction.laws import GivenValue, Law, NewCluster
 from jfrail.posterior.prediction.mixtures import AtRisk, mixture_of
 from jfrail.sampling.options import one_of
+from jfrail.simulation.effects import without_values
 
 TAU = "kendall_tau"
 _AT_A_TIME = ("kind", "times", "newdata", "frailty")
@@ -38,6 +43,9 @@ _MOST_DRAWS = 2048
 # Interpolation is held to the exact value at so many draws.
 _CHECKS = 5
 _TAU_ERROR = 1e-6
+# The trapezoid rule for a standard normal, which gives 6 digits up to a total sd of 3.
+_SCORES = np.linspace(-8, 8, 81)
+_LOG_WEIGHTS = -(_SCORES**2) / 2 - np.logaddexp.reduce(-(_SCORES**2) / 2)
 
 
 class Estimand(NamedTuple):
@@ -46,7 +54,7 @@ class Estimand(NamedTuple):
     subjects: tuple[dict[str, Any], ...] = ()
     """The covariates of one or, for a ratio, two."""
     frailty: float | None = None
-    """None for the average over a new cluster's."""
+    """None for the average over a new cluster's, and over the normal effects of new levels."""
 
     @property
     def support(self) -> Any:
@@ -113,6 +121,33 @@ def _logs(hazard: Hazard, frailty: Frailty, law: Law, of: AtRisk, draws: Params)
 
 
 @program
+def _marginal_logs(
+    hazard: Hazard, frailty: Frailty, law: Law, effects: Effects, data: Data, draws: Params
+) -> Array:
+    """`_logs` at `data.stop`, over new levels too, whose effects add up to one normal."""
+    slot = jnp.zeros(len(data.stop), int)
+
+    def at_draw(params: Params) -> Array:
+        variance = sum(
+            term.typical * jnp.sum((term.root(params).T @ term.design(data)) ** 2, axis=0)
+            for term in effects.terms
+        )
+
+        def given(score: Array) -> tuple[Array, Array]:
+            offset = score * jnp.sqrt(variance) + (0.0 if data.offset is None else data.offset)
+            of = AtRisk(hazard.rows(replace(data, offset=offset)), None, data.stop)
+            return mixture_of(hazard, frailty, params, law, slot).log_hazard([of], 1)
+
+        log_survival, log_hazard = jax.lax.map(given, _SCORES)
+        weights = log_survival + _LOG_WEIGHTS[:, None]
+        return jnp.stack(
+            [logsumexp(weights, 0), logsumexp(log_softmax(weights, 0) + log_hazard, 0)]
+        )
+
+    return jnp.moveaxis(jax.lax.map(at_draw, draws, batch_size=_AT_ONCE), 0, -1)
+
+
+@program
 def _tau(frailty: Frailty, draws: Params) -> Array:
     return jax.lax.map(
         lambda params: frailty.kendall_tau(part_params(params, "frailty")), draws, batch_size=8
@@ -174,6 +209,11 @@ class Estimands:
     def check(self, design: Design) -> None:
         """Refuse subjects that this model cannot code, and names that the table lacks."""
         for label, estimand in self.asked.items():
+            if estimand.kind == TAU and design.groupings:
+                raise ModelError(
+                    f"The estimand {label} is Kendall's tau, which under normal effects depends "
+                    "on the levels that two subjects share. Leave it out, and study the sds."
+                )
             for name in (name for subject in estimand.subjects for name in subject):
                 if name not in design.table.columns:
                     known = choices(name, design.table.columns)
@@ -195,7 +235,7 @@ class Estimands:
         names = design.parsed.predictor_columns or ["_"]
         table = pd.DataFrame({x: [own.get(x, 0) for own in self._subjects] for x in names})
         try:
-            covariates = design.encode(table)
+            covariates = replace(design.encode(table), level=None)
         except JfrailError as error:
             raise type(error)(
                 f"the estimands' covariates, which are 0 if left out, cannot be used. {error}"
@@ -211,16 +251,21 @@ class Estimands:
 
     def at(self, bound: BoundModel, draws: Params, scale: float = 1.0) -> np.ndarray:
         """Shaped (label, draw), at stacked centred parameters. `scale` multiplies a given W."""
-        logs, rows = {}, []
+        logs, rows, draws = {}, [], without_values(bound, draws)
         covariates = self._covariates(bound.design) if self._subjects else None
         for w, queries in self._queries.items():
             assert covariates is not None
             subject, time = map(np.array, zip(*queries, strict=True))
-            of = AtRisk(bound.hazard.rows(covariates.take(subject)), None, time)
             law = NewCluster() if w is None else GivenValue(w * scale)
             if bound.frailty.is_constant and w is None:
                 law = GivenValue(1.0)
-            logs[w] = _in_lots(_logs, draws, bound.hazard, bound.frailty, law, of)
+            model, asked = (bound.hazard, bound.frailty, law), covariates.take(subject)
+            if bound.effects.terms and w is None:
+                data = data_of(replace(Outcome.blank("right", 0 * time), stop=time), asked)
+                logs[w] = _in_lots(_marginal_logs, draws, *model, bound.effects, data)
+            else:
+                of = AtRisk(bound.hazard.rows(asked), None, time)
+                logs[w] = _in_lots(_logs, draws, *model, of)
         for label in self.labels(bound):
             (kind, _, _, w), places = self.asked[label], self._places[label]
             if kind == TAU:

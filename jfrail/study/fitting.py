@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from jfrail.core.parts import Params
 from jfrail.density.bound import BoundModel
 from jfrail.density.likelihood import Likelihood
 from jfrail.density.target import ModelTarget
+from jfrail.density.transport.target import EffectsTarget
 from jfrail.posterior import prior_terms
 from jfrail.posterior.draws import Posterior, sample
 from jfrail.posterior.summary import reported
@@ -28,6 +30,7 @@ from jfrail.sampling.chain import Trace, under
 from jfrail.sampling.mixing import bulk
 from jfrail.sampling.options import Options
 from jfrail.sampling.plan import Stage
+from jfrail.simulation.effects import without_values
 from jfrail.study.folder import Record, number
 from jfrail.study.stack import Stack, stacks_of
 
@@ -100,12 +103,15 @@ def _judged(posteriors: Sequence[Posterior], min_ess: int) -> list[Replicate]:
     return fits
 
 
-def _thoroughly(bound: BoundModel, seed: int, min_ess: int) -> Replicate:
+def _thoroughly(bound: BoundModel, seed: int, min_ess: int, with_effects: bool) -> Replicate:
     """As `Model.sample` does it, and again with more draws if that is what is lacking."""
     draws = max(250, math.ceil(1.25 * min_ess))
     for length in (draws, 4 * draws, 16 * draws):
         options = Options(4, min(length, limits.TOTAL_DRAWS.most // 4), seed=seed, threads=1)
-        fitted = _judged([sample(bound, options)], min_ess)[0]
+        posterior = sample(bound, options)
+        if not with_effects:
+            posterior = replace(posterior, centred=without_values(bound, posterior.centred))
+        fitted = _judged([posterior], min_ess)[0]
         diverges = fitted.figures["divergences"] > _DIVERGENT_SHARE * fitted.figures["draws"]
         if fitted.converged or (diverges and length > draws):
             break
@@ -133,11 +139,12 @@ _IMPORTANCE = _Sampler("sir", importance.init, importance.run, 0.7, 10, importan
 _HMC = _Sampler("hmc", pure.init, _leapfrogs, 2.0, 3)
 
 
-def _stretch(target: ModelTarget, state: Any, drawn: Any, *, sampler: Any) -> tuple[Any, Trace]:
+def _stretch(target: Any, state: Any, drawn: Any, *, sampler: Any) -> tuple[Any, Trace]:
     """The trace has the densities that the cautions need, which spares each fit a call."""
     state, trace = sampler(target, state, drawn, draws=_STRETCH)
     kept = {k: v for k, v in trace.items() if k not in ("coordinates", "watched")}
-    return state, kept | prior_terms.traced(target.parameter_map, under(trace, "draws/"))
+    given = target.given if isinstance(target, EffectsTarget) else target
+    return state, kept | prior_terms.traced(given.parameter_map, under(trace, "draws/"))
 
 
 def _posterior(bound: BoundModel, options: Options, sampler: str, trace: Trace) -> Posterior:
@@ -160,17 +167,23 @@ def _started(stack: Stack, sampler: _Sampler, seeds: Sequence[int]) -> tuple[Any
 
 
 def _briefly(
-    stack: Stack, sampler: _Sampler, bounds: Any, seeds: Sequence[int], min_ess: int
+    stack: Stack,
+    sampler: _Sampler,
+    bounds: Any,
+    seeds: Sequence[int],
+    min_ess: int,
+    with_effects: bool,
 ) -> dict[int, Any]:
     """The fits that the sampler converges."""
     states, going, stretch = _started(stack, sampler, seeds)
+    dropped = [] if with_effects else [f"draws/{x}" for x in bounds[stack.places[0]].effects.keys]
     traces: list[Trace] = []
     done: dict[int, Any] = {}
     for drawn in range(0, max(1000, sampler.patience * min_ess), _STRETCH):
         if not going:
             break
         states, trace = stretch(going, states, drawn)
-        traces.append(trace)
+        traces.append(trace := {k: v for k, v in trace.items() if k not in dropped})
         options = Options(_CHAINS, drawn + _STRETCH)
         total = options.chains * options.draws
         divergences = np.sum([part["divergent"].sum(axis=(1, 2)) for part in traces], axis=0)
@@ -254,19 +267,28 @@ def _briefly_or_apart(targets: Mapping[int, Any], batch: int, *task: Any) -> dic
 
 
 def fit_all(
-    bounds: Sequence[Any], seeds: Sequence[int], min_ess: int, batch: int, by_hmc: bool = False
+    bounds: Sequence[Any],
+    seeds: Sequence[int],
+    min_ess: int,
+    batch: int,
+    by_hmc: bool = False,
+    with_effects: bool = False,
 ) -> list[Replicate | Exception]:
-    """Fits, `batch` at a time in step. Where a model or its fit failed, there is the exception."""
+    """Fits, `batch` at a time in step. Where a model or its fit failed, there is the exception.
+
+    The draws of each level's normal effects are kept only `with_effects`.
+    """
+    task = bounds, seeds, min_ess, with_effects
     targets = dict(enumerate(attempt(lambda own: own.target, bound) for bound in bounds))
     done: dict[int, Any] = {k: v for k, v in targets.items() if isinstance(v, Exception)}
     if not by_hmc:
         few = {k: v for k, v in targets.items() if k not in done and importance.suits(v)}
-        fits = _briefly_or_apart(few, batch, _IMPORTANCE, bounds, seeds, min_ess)
+        fits = _briefly_or_apart(few, batch, _IMPORTANCE, *task)
         # A user's family may hold a callback, which HMC can run and vmap cannot.
         done |= {k: fit for k, fit in fits.items() if not isinstance(fit, NotImplementedError)}
     rest = {place: target for place, target in targets.items() if place not in done}
-    done |= _briefly_or_apart(rest, batch, _HMC, bounds, seeds, min_ess)
+    done |= _briefly_or_apart(rest, batch, _HMC, *task)
     return [
-        done[place] if place in done else attempt(_thoroughly, bounds[place], seed, min_ess)
+        done[place] if place in done else attempt(_thoroughly, bounds[place], seed, *task[2:])
         for place, seed in enumerate(seeds)
     ]

@@ -18,6 +18,7 @@ import jfrail
 from jfrail.core.errors import JfrailError, some, warn
 from jfrail.core.files import replacing
 from jfrail.core.parts import EDITION, Part
+from jfrail.effects.base import Structure
 
 FORMAT = 2
 _BY_SCENARIO = ("scenarios", "functions")
@@ -32,6 +33,9 @@ def as_data(value: Any) -> Any:
         return {"rows": len(value), "sha256": hashlib.sha256(text).hexdigest()}
     if isinstance(value, Part):
         return {"name": value.name, **as_data(value.settings())}
+    if isinstance(value, Structure):
+        settings, tables = value.record()
+        return {"name": value.name, **as_data(settings | tables)}
     if isinstance(value, Mapping):
         return {str(key): as_data(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,16 +14,22 @@ from jfrail.core import limits
 from jfrail.core.errors import ModelError
 from jfrail.core.parts import Scales
 from jfrail.data.design import Outcome
+from jfrail.data.design.evaluate import Evaluator
+from jfrail.data.design.formula import read_formula
+from jfrail.data.design.groupings import read_groupings
 from jfrail.data.design.windows import Windows
 from jfrail.density.bound import BoundModel
+from jfrail.density.effects.build import Levels as GroupLevels
+from jfrail.density.effects.build import levels_of
 from jfrail.density.evaluate import to_centred
 from jfrail.density.link import Link
 from jfrail.frailty import Frailty
-from jfrail.model.names import read_part
+from jfrail.model.names import DEFAULT_FRAILTY, read_part, read_structures
 from jfrail.sampling.options import checked_seed, one_of, whole_number
 from jfrail.simulation.censoring import Censoring, checked_share, read_censoring, read_visits
 from jfrail.simulation.coding import RESERVED, Coding, template_of
 from jfrail.simulation.distributions import Levels, draw_times, read_distribution
+from jfrail.simulation.effects import refuse_values
 from jfrail.simulation.recruitment import (
     Columns,
     Recruitment,
@@ -34,10 +40,9 @@ from jfrail.simulation.recruitment import (
 from jfrail.simulation.simulator import (
     MAX_EVENTS,
     PILOT_SUBJECTS,
-    TRUE_FRAILTY,
     Centred,
     Simulator,
-    checked_frailties,
+    check_frailties,
 )
 
 _RESPONSES = {
@@ -62,14 +67,20 @@ class Population:
     max_events: int
     frailties: bool
 
-    def _recruit(self, rng: np.random.Generator, complete: bool) -> tuple[Columns, Simulator]:
+    def _recruit(
+        self, rng: np.random.Generator, complete: bool, copies: int = 1
+    ) -> tuple[Columns, Simulator]:
         """New subjects, and their simulator, whose design keeps the made-up `table`."""
-        design, clusters = self.bound.design, self.recruitment.clusters
-        sizes, kind = self.recruitment.sizes(rng), design.outcome.kind
+        design, recruitment = self.bound.design, self.recruitment.times(copies)
+        clusters, sizes, kind = recruitment.clusters, recruitment.sizes(rng), design.outcome.kind
         limits.check(limits.ROWS, count := int(sizes.sum()), "The design")
         cluster = np.repeat(np.arange(clusters), sizes)
         columns = {"id": cluster + 1, "subject": np.arange(count) + 1}
-        columns |= self.recruitment.covariates(cluster, rng)
+        if design.groupings:
+            # Each copy repeats the labels, since a map or a pedigree knows no others.
+            copy, place = np.divmod(cluster, self.recruitment.clusters)
+            columns = {"id": place + 1, "subject": columns["subject"] - copy.searchsorted(copy)}
+        columns |= recruitment.covariates(cluster, rng)
         origin = np.zeros(count)
         if self.entry is not None:
             columns["entry"] = origin = draw_times("entry", self.entry, count, rng)
@@ -90,13 +101,18 @@ class Population:
             notes=(),
         )
         bound = replace(self.bound, design=design)
+        bound = _with_levels(bound, columns) if design.groupings else bound
         return columns, Simulator(bound, windows, self.censoring, self.visits, self.max_events)
+
+    def example(self) -> BoundModel:
+        """The model on one set of recruits, which is always the same."""
+        return self._recruit(np.random.default_rng(1), False)[1].bound
 
     def pilot(self) -> Simulator:
         """A large sample of the population, which is always the same."""
         own = self.recruitment
-        many = own.times(math.ceil(PILOT_SUBJECTS / round(own.clusters * own.mean_size)))
-        columns, pilot = replace(self, recruitment=many)._recruit(np.random.default_rng(1), False)
+        copies = math.ceil(PILOT_SUBJECTS / round(own.clusters * own.mean_size))
+        columns, pilot = self._recruit(np.random.default_rng(1), False, copies)
         design = replace(pilot.bound.design, table=pd.DataFrame(columns))
         return replace(pilot, bound=replace(pilot.bound, design=design))
 
@@ -115,8 +131,22 @@ class Population:
         columns = {name: values[drawn.rows] for name, values in columns.items()}
         columns |= _outcome_columns(drawn.outcome)
         if self.frailties:
-            columns |= drawn.frailty_columns(simulator.bound.design.covariates.cluster)
+            columns |= drawn.true_columns(simulator.bound.design.covariates.cluster)
         return pd.DataFrame(columns, copy=False)
+
+
+def _with_levels(bound: BoundModel, columns: Columns) -> BoundModel:
+    """With the levels that these recruits have, checked as those of a fit would be."""
+    design, blank = bound.design, bound.design.outcome
+    data = Evaluator(pd.DataFrame(columns, copy=False), design.memory)
+    groupings, level, z = read_groupings(design.parsed, data)
+    covariates = replace(design.covariates, level=level, z=z)
+    # Any outcome will do: it only scales the default priors, which a simulation never reads.
+    outcome = replace(blank, stop=blank.start + 1, events=blank.events + 1)
+    design = replace(design, covariates=covariates, groupings=groupings, outcome=outcome)
+    has_frailty = not bound.frailty.is_constant
+    design, levels = levels_of(design, bound.levels.structures, bound.link, has_frailty)
+    return replace(bound, design=replace(design, outcome=blank), levels=levels)
 
 
 def _outcome_columns(outcome: Outcome) -> dict[str, np.ndarray]:
@@ -128,9 +158,7 @@ def _outcome_columns(outcome: Outcome) -> dict[str, np.ndarray]:
     }[outcome.kind]
 
 
-def _whole_formula(
-    outcome: str, formula: Any, laws: Mapping[str, Any], strata: str | None, entry: bool
-) -> str:
+def _terms(formula: Any, laws: Mapping[str, Any], strata: str | None) -> list[str]:
     if strata is not None and not isinstance(laws.get(str(strata)), np.ndarray | Levels):
         raise ModelError(f"strata={strata!r} must name a covariate that is a list of values.")
     terms = [f"strata({name})" if name == strata else name for name in laws]
@@ -142,12 +170,30 @@ def _whole_formula(
                 f"the design adds the outcome, cluster() and entry(). Got {formula!r}."
             )
         terms = [right] + [f"strata({strata})"] * (strata is not None)
-    terms.append("cluster(id)")
-    if entry:
-        terms.append(
-            "entry(entry)" if outcome in ("single", "interval") else "entry(entry, subject)"
+    return terms
+
+
+def _whole_formula(
+    outcome: str, terms: list[str], entry: bool, frailty: Any, effects: Collection[str]
+) -> tuple[str, Frailty]:
+    """And the frailty. As in a fit, normal effects come with none unless it is asked for."""
+    is_single = outcome in ("single", "interval")
+    entries = ["entry(entry)" if is_single else "entry(entry, subject)"] * entry
+
+    def joined(*cluster: str) -> str:
+        return f"{_RESPONSES[outcome]} ~ {' + '.join([*terms, *cluster, *entries])}"
+
+    whole, part = joined("cluster(id)"), read_part("frailty", frailty)
+    has_groups = "|" in whole and read_formula(whole).groups
+    if not has_groups or not (frailty is DEFAULT_FRAILTY or part.is_constant):
+        return whole, part
+    if lone := read_formula(joined(), effects=effects).cluster:
+        raise ModelError(
+            f"A fit reads a lone (1 | {lone.text}) as the frailty. For normal effects, pass "
+            f"effects={{{lone.label!r}: 'normal'}} here and to the fit. For a frailty in each "
+            "cluster, leave the term out."
         )
-    return f"{_RESPONSES[outcome]} ~ {' + '.join(terms)}"
+    return joined(), read_part("frailty", None)
 
 
 def _recruitment(
@@ -176,9 +222,10 @@ def population_of(
     formula: str | None = None,
     strata: str | None = None,
     entry: Any = None,
-    frailty: str | Frailty = "gamma",
+    frailty: str | Frailty = DEFAULT_FRAILTY,
     baseline: str | Baseline = "weibull",
     link: str | Link = "log",
+    effects: Mapping[str, Any] | None = None,
     outcome: str = "single",
     censoring: Any = None,
     visits: int | Sequence[float] | None = None,
@@ -189,8 +236,6 @@ def population_of(
     one_of("outcome", outcome, tuple(_RESPONSES))
     recruitment = _recruitment(clusters, size, covariates, cluster_covariates, correlation)
     laws = recruitment.laws
-    if checked_frailties(frailties) and any(name.startswith(TRUE_FRAILTY) for name in laws):
-        raise ModelError(f"frailties=True writes the column {TRUE_FRAILTY}. Rename that covariate.")
     limits.check(limits.ROWS, whole_number("max_events", max_events, 1), "max_events")
 
     inspections = read_visits(visits)
@@ -199,11 +244,13 @@ def population_of(
         raise ModelError("visits is for outcome='interval' or, as a list of times, for 'counts'.")
     ending = read_censoring(np.max(inspections) if censoring is None and are_listed else censoring)
 
-    whole = _whole_formula(outcome, formula, laws, strata, entry is not None)
-    design = template_of(whole, laws, formula is None)
+    terms, structures = _terms(formula, laws, strata), read_structures(effects)
+    whole, family = _whole_formula(outcome, terms, entry is not None, frailty, structures)
+    design = template_of(whole, laws, formula is None, tuple(structures))
+    check_frailties(frailties, laws, design)
     cells = round(clusters * recruitment.mean_size) * len(design.coef_names)
     limits.check(limits.DESIGN_CELLS, cells, "The design")
-    parts = read_part("frailty", frailty), read_part("baseline", baseline)
+    parts = family, read_part("baseline", baseline)
     transform = read_part("link", link)
     if not transform.is_normalised and math.isinf(ending.end):
         raise ModelError("constraint='truncate' needs an end to the study: give censoring a time.")
@@ -214,8 +261,8 @@ def population_of(
     template = BoundModel(design, *parts, transform, {}, scales, np.zeros(width), np.ones(width))
     # Building this is what refuses a combination of parts, or knots that need data.
     _ = template.likelihood
-    return Population(
-        template,
+    population = Population(
+        replace(template, levels=GroupLevels(structures)),
         recruitment,
         Coding(design),
         None if entry is None else read_distribution("entry", entry),
@@ -224,6 +271,9 @@ def population_of(
         max_events,
         frailties,
     )
+    if not design.groupings:
+        return population
+    return replace(population, bound=replace(template, levels=population.example().levels))
 
 
 def simulate(
@@ -237,9 +287,10 @@ def simulate(
     formula: str | None = None,
     strata: str | None = None,
     entry: Any = None,
-    frailty: str | Frailty = "gamma",
+    frailty: str | Frailty = DEFAULT_FRAILTY,
     baseline: str | Baseline = "weibull",
     link: str | Link = "log",
+    effects: Mapping[str, Any] | None = None,
     outcome: str = "single",
     censoring: Any = None,
     censoring_rate: float | None = None,
@@ -262,6 +313,10 @@ def simulate(
     picks the baseline and has no coefficient. `entry` is the distribution of the times of
     delayed entry among those who enter.
 
+    A term such as (1 + treated | id) gives normal effects to `id`, the cluster, to `subject` or
+    to the values of a covariate, and `effects` relates their levels, as in `Model`. The clusters
+    then have a frailty only if `frailty` names one.
+
     `outcome` is "single", "recurrent", "counts" (between the listed `visits`) or "interval".
     The other options are those of `Model.simulate`, but by default nobody is censored.
     """
@@ -278,12 +333,14 @@ def simulate(
         frailty=frailty,
         baseline=baseline,
         link=link,
+        effects=effects,
         outcome=outcome,
         censoring=censoring,
         visits=visits,
         max_events=max_events,
         frailties=frailties,
     )
+    refuse_values(population.bound, params)
     centred = to_centred(population.bound, params)
     table = population.aimed(centred, checked_share(censoring_rate)).table(centred, rng, False)
     table.attrs["formula"] = population.bound.design.formula

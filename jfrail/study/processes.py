@@ -21,6 +21,7 @@ from jfrail.core.compiling.reach import Reach
 from jfrail.core.parts import Part
 
 _PACKAGES = {"builtins", "functools", "jax", "jfrail", "numpy", "numpyro", "pandas", "pyarrow"}
+_PACKAGES |= {"scipy"}  # A map is a sparse matrix.
 # Ctrl-C is the caller's to handle, and its path finds the same jfrail.
 _START = f"""
 import pickle, signal, sys

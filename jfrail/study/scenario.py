@@ -12,15 +12,18 @@ from jfrail.core.compiling import program
 from jfrail.core.parts import EDITION, Params, Part, part_params
 from jfrail.data.design import build_design
 from jfrail.data.design.build import design_of
+from jfrail.data.design.formula import read_formula
 from jfrail.density.bound import BoundModel, bind
 from jfrail.density.evaluate import to_centred
 from jfrail.frailty import Frailty
 from jfrail.model import names
 from jfrail.model.model import Model, bound_of
 from jfrail.simulation.censoring import checked_share
+from jfrail.simulation.effects import refuse_values
 from jfrail.simulation.simulator import Simulator, simulator_of
 from jfrail.study.estimands import Estimands
 from jfrail.study.fitting import columns_at
+from jfrail.study.levels import Kept, inherited, labels_of, structures_of
 from jfrail.study.population import Population, population_of
 from jfrail.study.schema import FOLLOW_UP
 
@@ -53,12 +56,23 @@ def bound_model(
 ) -> BoundModel:
     """A model of the table. A frailty that its own formula names comes before the default."""
     chosen, priors = {**defaults, **model}, model.get("priors")
-    design = (design_of if is_simulated else build_design)(chosen["formula"], table)
-    frailty = chosen.get("frailty")
-    if frailty is None or ("formula" in model and design.parsed.frailty):
+    formula, frailty, effects = (
+        chosen["formula"],
+        chosen.get("frailty"),
+        defaults.get("effects", {}),
+    )
+    if "formula" in model and effects:
+        # As in any fit, a lone (1 | g) is the frailty of a model that names one.
+        names_one = "frailty" in model and not model["frailty"].is_constant
+        is_frailty = names_one and not read_formula(formula, table.columns).groups
+        effects = {} if is_frailty else inherited(effects, formula, table.columns)
+    effects = {**effects, **model.get("effects", {})}
+    design = (design_of if is_simulated else build_design)(formula, table, effects=tuple(effects))
+    has_no_cluster = bool(design.groupings) and design.parsed.cluster is None
+    if frailty is None or has_no_cluster or ("formula" in model and design.parsed.frailty):
         named = model.get("frailty", names.DEFAULT_FRAILTY)
         frailty, priors = names.frailty_and_priors(design, named, priors)
-    return bind(design, frailty, chosen["baseline"], chosen["link"], priors, edition)
+    return bind(design, frailty, chosen["baseline"], chosen["link"], priors, edition, effects)
 
 
 class Source(Protocol):
@@ -95,12 +109,19 @@ class Scenario(Source):
             options.pop("censoring_rate", None)
             source = population_of(**options)
         self.bound = source.bound
+        self._rows = self.bound.design
+        if isinstance(source, Population) and self._rows.groupings:
+            self._rows = source.example().design
+        refuse_values(self.bound, params)
         self.centred: Any = to_centred(self.bound, params)
         self.source = source.aimed(self.centred, share)
         columns = columns_at(self.bound, {key: value[None] for key, value in self.centred.items()})
         self.values = {label: values[0] for label, values in columns.items()}
         own = part_params(self.centred, "frailty")
         self.values |= {f"frailty.{name}": value for name, value in own.items() if not value.ndim}
+        for term in self.bound.effects.terms:
+            law = [np.ravel(self.centred[term.name_of(name)]) for name in term.parameters]
+            self.values |= dict(zip(labels_of(term), np.concatenate(law), strict=True))
         self.mean, self.variance = map(float, _moments(self.bound.frailty, own))
         self.estimands = estimands or Estimands({})
         self._derived: dict[float, dict[str, float]] = {}
@@ -112,6 +133,11 @@ class Scenario(Source):
         """A part that the model leaves out is the scenario's, knots and all."""
         true = self.bound
         defaults = {"formula": true.design.formula, "link": true.link, **true.parts}
+        defaults["effects"] = structures_of(true)
+        if true.effects.terms and true.design.cluster_name is None:
+            # A cluster() that the model adds must not be left without a frailty.
+            parsed = read_formula(model.get("formula", true.design.formula), table.columns)
+            defaults["frailty"] = None if parsed.cluster else true.frailty
         return bound_model(model, table, defaults, self.edition, is_simulated=True)
 
     def truths_at(
@@ -125,10 +151,19 @@ class Scenario(Source):
             scale = self.mean
         else:
             scale = math.nan
-        known = {**self.derived(scale), **self.stated}
         if fitted is None:
+            known = {**self.derived(scale), **self.stated}
             return {x: float(known.get(x, self.values.get(x, math.nan))) for x in labels}
-        return {x: known[x] if x in known else self._truth(fitted, x, scale) for x in labels}
+        kept = Kept(true, self._rows, fitted)
+        level = scale if kept.level else math.nan
+        known = {**kept.effects(self.values), **self.derived(level), **self.stated}
+
+        def truth(label: str) -> float:
+            if label.startswith("frailty."):
+                return self._truth(fitted, label, scale) if kept.frailty else math.nan
+            return math.nan if label.startswith("effects.") else self._truth(fitted, label, level)
+
+        return {x: known[x] if x in known else truth(x) for x in labels}
 
     def derived(self, scale: float) -> dict[str, float]:
         """The estimands' true values, for a fit whose W is the scenario's over `scale`."""

@@ -4,7 +4,7 @@ import functools
 import inspect
 import os
 import tomllib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ import numpy as np
 from jfrail.core import limits
 from jfrail.core.errors import JfrailError, ModelError, choices
 from jfrail.data.tables import as_table
+from jfrail.effects.base import Structure, read_structure
 from jfrail.model.names import FAMILIES, build_part, read_part
 from jfrail.sampling.options import checked_seed, one_of
 from jfrail.simulation.simulator import simulator_of
@@ -28,8 +29,8 @@ _STUDY = ("replicates", "seed", "min_ess", "common", "scenarios", "grid", "model
 _ANY_SCENARIO = ("params", "truth", "censoring_rate")
 _FROM_DESIGN = (*inspect.signature(population_of).parameters, *_ANY_SCENARIO)
 FOLLOW_UP = tuple(inspect.signature(simulator_of).parameters)[1:]
-_FROM_DATA = ("data", "formula", "missing", "frailty", "baseline", "link", *FOLLOW_UP)
-_MODEL = ("formula", "frailty", "baseline", "link", "priors", "method", "analysis")
+_FROM_DATA = ("data", "formula", "missing", "frailty", "baseline", "link", "effects", *FOLLOW_UP)
+_MODEL = ("formula", "frailty", "baseline", "link", "effects", "priors", "method", "analysis")
 _METHODS = ("posterior", "mle")
 _NOT_FACTORS = ("generator", "truth", "formula")
 
@@ -43,6 +44,26 @@ class Study(NamedTuple):
     factors: dict[str, dict[str, Any]] | None
     """Each scenario's levels, if there is a grid."""
     estimands: dict[str, Estimand]
+
+
+class _Reader:
+    """Reads a file once, however many scenarios name it. `home` is the study's folder."""
+
+    def __init__(self, home: Path | None) -> None:
+        self._home, self._tables = home, functools.cache(self._file)
+        self._structures = functools.cache(functools.partial(read_structure, home=home))
+
+    def _file(self, name: str | Path) -> Any:
+        home = self._home
+        if home and isinstance(name, str) and (not name.isidentifier() or (home / name).is_file()):
+            return as_table(home / Path(name).expanduser())
+        return as_table(name)
+
+    def table(self, given: Any) -> Any:
+        return self._tables(given) if isinstance(given, str | Path) else as_table(given)
+
+    def structure(self, given: Any) -> Structure:
+        return self._structures(given) if isinstance(given, str) else read_structure(given)
 
 
 def _table(where: str, given: Any, known: Collection[str] | None = None) -> dict[str, Any]:
@@ -59,7 +80,8 @@ def _dotted(where: str, given: Any) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in _table(where, given).items():
         if isinstance(value, Mapping):
-            flat |= {f"{key}.{name}": item for name, item in value.items()}
+            inner = _dotted(f"{where}.{key}", value)
+            flat |= {f"{key}.{name}": item for name, item in inner.items()}
         else:
             flat[key] = value
     return flat
@@ -81,7 +103,10 @@ def _section(where: str, given: Any) -> dict[str, Any]:
     return section
 
 
-def _with_parts(section: dict[str, Any]) -> dict[str, Any]:
+def _with_parts(section: dict[str, Any], read: _Reader) -> dict[str, Any]:
+    if (given := section.pop("effects", None)) is not None:
+        effects = _dotted("effects", given)
+        section["effects"] = {group: read.structure(own) for group, own in effects.items()}
     return {key: _part(key, value) if key in FAMILIES else value for key, value in section.items()}
 
 
@@ -100,7 +125,7 @@ def _truth(where: str, given: Any, factors: dict[str, Any]) -> dict[str, Any]:
     return truth
 
 
-def _scenario(name: str, cell: Cell, read: Callable[[Any], Any]) -> dict[str, Any]:
+def _scenario(name: str, cell: Cell, read: _Reader) -> dict[str, Any]:
     where = f"scenarios.{name}" if not cell.factors else f"The scenario {name!r}"
     scenario = _section(where, cell.scenario)
     factors = cell.named_levels | {k: v for k, v in scenario.items() if k not in _NOT_FACTORS}
@@ -117,23 +142,11 @@ def _scenario(name: str, cell: Cell, read: Callable[[Any], Any]) -> dict[str, An
     if ("formula" if "data" in scenario else "clusters") not in scenario:
         raise ModelError(f"{where} needs either clusters, or else data and a formula.")
     if "data" in scenario:
-        scenario["data"] = read(scenario["data"])
-    return _with_parts(scenario)
+        scenario["data"] = read.table(scenario["data"])
+    return _with_parts(scenario, read)
 
 
-def _reader(home: Path | None) -> Callable[[Any], Any]:
-    """Reads a file once, however many scenarios name it."""
-
-    @functools.cache
-    def read_file(name: str | Path) -> Any:
-        if home and isinstance(name, str) and (not name.isidentifier() or (home / name).is_file()):
-            return as_table(home / Path(name).expanduser())
-        return as_table(name)
-
-    return lambda data: read_file(data) if isinstance(data, str | Path) else as_table(data)
-
-
-def _model(name: str, given: Any) -> dict[str, Any]:
+def _model(name: str, given: Any, read: _Reader) -> dict[str, Any]:
     where = f"models.{name}"
     model = _section(where, _table(where, given, _MODEL))
     if "analysis" in model:
@@ -142,7 +155,7 @@ def _model(name: str, given: Any) -> dict[str, Any]:
             raise ModelError(f"{where} has an analysis of its own, so it takes no other key.")
     if one_of(f"{where}.method", model.get("method", "posterior"), _METHODS) == "posterior":
         model.pop("method", None)
-    return _with_parts(model)
+    return _with_parts(model, read)
 
 
 def _load(path: Path) -> dict[str, Any]:
@@ -172,7 +185,7 @@ def read_study(given: Mapping[str, Any] | str | os.PathLike[str]) -> Study:
         raise ModelError(
             "The study has no scenarios. Add a table such as [scenarios.first], or a [grid]."
         )
-    cells, read = crossed(grid, common, scenarios), _reader(home)
+    cells, read = crossed(grid, common, scenarios), _Reader(home)
     replicates = checked_replicates(study.get("replicates", 100))
     limits.check(limits.DATA_SETS, len(cells) * replicates, "The study")
     models = _table("models", study.get("models", {})) or {"true": {}}
@@ -182,7 +195,7 @@ def read_study(given: Mapping[str, Any] | str | os.PathLike[str]) -> Study:
         checked_seed(study.get("seed", 0)),
         bounded("min_ess", study.get("min_ess", 400), 50, 20_000),
         {name: _scenario(name, cell, read) for name, cell in cells.items()},
-        {name: _model(name, item) for name, item in models.items()},
+        {name: _model(name, item, read) for name, item in models.items()},
         {name: cell.factors for name, cell in cells.items()} if grid else None,
         read_estimands({name: _table(f"estimands.{name}", x) for name, x in estimands.items()}),
     )

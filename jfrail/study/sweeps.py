@@ -123,7 +123,7 @@ class _SweepJob:
         if "analysis" in given or "method" in given:
             result, record = self._estimated(scenario, index, model, table)
             return (result if "analysis" in given else optimise(result, with_prior=False)), record
-        (fit,) = self._sampled(scenario, [index], model, [table], 1)
+        (fit,) = self._sampled(scenario, [index], model, [table], 1, True)
         if isinstance(fit, Exception):
             raise fit
         return as_fit(fit.posterior), self._row(fit, _summaries([fit])[0], scenario)
@@ -139,12 +139,19 @@ class _SweepJob:
         return bound, maximum_likelihood.record_of(bound, source, self.estimands)
 
     def _sampled(
-        self, scenario: str, indices: list[int], name: str, tables: list[Any], batch: int
+        self,
+        scenario: str,
+        indices: list[int],
+        name: str,
+        tables: list[Any],
+        batch: int,
+        with_effects: bool = False,
     ) -> list[Replicate | Exception]:
         source, model = self.scenarios[scenario], self.models[name]
         bounds = [attempt(source.bound_model, model, table) for table in tables]
         streams = (stream(self.seed, "fit", scenario, index, name) for index in indices)
-        return fit_all(bounds, [int(s.integers(2**62)) for s in streams], self.min_ess, batch)
+        seeds = [int(own.integers(2**62)) for own in streams]
+        return fit_all(bounds, seeds, self.min_ess, batch, False, with_effects)
 
     def _row(self, fit: Replicate, summary: dict[str, _Summary], scenario: str) -> Record:
         bound, pooled, lpml = fit.posterior.bound, fit.posterior.pooled, np.nan

@@ -102,6 +102,9 @@ class Trial:
     def is_contested(self) -> tuple[bool, list[str]]:
         """Whether the posteriors' LPMLs can be compared, and what to say of that."""
         bounds = {name: x for name, x in self.bounds.items() if "method" not in self.models[name]}
+        if len(bounds) > 1 and any(bound.effects.terms for bound in bounds.values()):
+            # A score that is conditional on the effects would flatter the model that has most.
+            return False, []
         scored = {
             tuple(node and node.text for node in (*x.response, x.cluster, x.entry, x.subject))
             for x in (bound.design.parsed for bound in bounds.values())
