@@ -100,6 +100,7 @@ def _design(arguments: Namespace) -> dict[str, Any]:
     """The arguments of `jf.simulate`."""
     design = given(arguments, ("clusters", "formula", "strata", "entry", "outcome"))
     design |= given(arguments, ("frailty", "baseline")) | link_text(arguments)
+    design["effects"] = assigned(arguments.effects)
     for name in ("covariate", "cluster_covariate"):
         design[f"{name}s"] = {k: _law(x) for k, x in assigned(getattr(arguments, name)).items()}
     if arguments.size is not None:

@@ -251,7 +251,8 @@ class Estimands:
 
     def at(self, bound: BoundModel, draws: Params, scale: float = 1.0) -> np.ndarray:
         """Shaped (label, draw), at stacked centred parameters. `scale` multiplies a given W."""
-        logs, rows, draws = {}, [], without_values(bound, draws)
+        logs: dict[float | None, np.ndarray] = {}
+        rows, draws = [], without_values(bound, draws)
         covariates = self._covariates(bound.design) if self._subjects else None
         for w, queries in self._queries.items():
             assert covariates is not None

@@ -32,7 +32,7 @@ from jfrail.sampling.options import Options
 from jfrail.sampling.plan import Stage
 from jfrail.simulation.effects import without_values
 from jfrail.study.folder import Record, number
-from jfrail.study.stack import Stack, stacks_of
+from jfrail.study.stack import Stack, stacks_of, with_spare_levels
 
 _CHAINS = 2
 _STAGE = Stage("hmc", 0.9, (100,), 50)
@@ -149,7 +149,10 @@ def _stretch(target: Any, state: Any, drawn: Any, *, sampler: Any) -> tuple[Any,
 
 def _posterior(bound: BoundModel, options: Options, sampler: str, trace: Trace) -> Posterior:
     report = {"sampler": sampler, prior_terms.TRACED: under(trace, prior_terms.TRACED)}
-    return Posterior(bound, options, *run.finished(trace, report))
+    draws, statistics, report = run.finished(trace, report)
+    terms = (term for term in bound.effects.terms if term.key in draws)
+    draws |= {term.key: draws[term.key][:, :, : term.count] for term in terms}
+    return Posterior(bound, options, draws, statistics, report)
 
 
 def _started(stack: Stack, sampler: _Sampler, seeds: Sequence[int]) -> tuple[Any, list[int], Any]:
@@ -279,7 +282,9 @@ def fit_all(
     The draws of each level's normal effects are kept only `with_effects`.
     """
     task = bounds, seeds, min_ess, with_effects
-    targets = dict(enumerate(attempt(lambda own: own.target, bound) for bound in bounds))
+    targets = dict(
+        enumerate(attempt(lambda own: with_spare_levels(own).target, bound) for bound in bounds)
+    )
     done: dict[int, Any] = {k: v for k, v in targets.items() if isinstance(v, Exception)}
     if not by_hmc:
         few = {k: v for k, v in targets.items() if k not in done and importance.suits(v)}

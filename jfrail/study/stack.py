@@ -1,18 +1,44 @@
 """Like targets in one pytree, so that one compiled call serves many replicates."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from jfrail.core.compiling import Program, on_device
+from jfrail.density.bound import BoundModel
+from jfrail.density.effects.build import levels_of
+from jfrail.density.layout import padded
 
 MOST_IN_TURN = 32
 # Beyond so many numbers in a target, the cost of a call is nothing beside its arithmetic.
 _SMALL = 20_000
+_FEW_LEVELS = 32
+
+
+def with_spare_levels(bound: BoundModel) -> BoundModel:
+    """So that tables with about as many levels share a compilation.
+
+    The effect of an independent level that has no rows leaves the posterior of the rest as it is.
+    """
+    design, terms = bound.design, bound.effects.terms
+    counts = [
+        padded(x.count) if x.basis is None and x.count > _FEW_LEVELS else x.count for x in terms
+    ]
+    if counts == [term.count for term in terms]:
+        return bound
+    groupings = tuple(
+        own if count == len(own.levels) else own._replace(levels=pd.RangeIndex(count))
+        for own, count in zip(design.groupings, counts, strict=True)
+    )
+    design, has_frailty = replace(design, groupings=groupings), not bound.frailty.is_constant
+    design, levels = levels_of(design, bound.levels.structures, bound.link, has_frailty)
+    return replace(bound, design=design, levels=levels)
 
 
 def _in_step(
