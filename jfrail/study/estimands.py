@@ -10,21 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jax.nn import log_softmax, logsumexp
 
 from jfrail.core import limits
 from jfrail.core.compiling import program
 from jfrail.core.errors import JfrailError, ModelError, choices
 from jfrail.core.parts import POSITIVE, UNIT_INTERVAL, Params, part_params
-from jfrail.data.design import Covariates, Design, Outcome
+from jfrail.data.design import Covariates, Design
 from jfrail.density.bound import BoundModel
-from jfrail.density.data import Data, data_of
+from jfrail.density.effects.build import Levels
 from jfrail.density.effects.model import Effects
 from jfrail.density.hazard import Hazard
 from jfrail.frailty import Frailty
 from jfrail.posterior.prediction import request
 from jfrail.posterior.prediction.laws import GivenValue, Law, NewCluster
 from jfrail.posterior.prediction.mixtures import AtRisk, mixture_of
+from jfrail.posterior.prediction.new_levels import InNewLevels
+from jfrail.posterior.prediction.offsets import SPREAD, roots_of
 from jfrail.sampling.options import one_of
 from jfrail.simulation.effects import without_values
 
@@ -43,9 +44,6 @@ _MOST_DRAWS = 2048
 # Interpolation is held to the exact value at so many draws.
 _CHECKS = 5
 _TAU_ERROR = 1e-6
-# The trapezoid rule for a standard normal, which gives 6 digits up to a total sd of 3.
-_SCORES = np.linspace(-8, 8, 81)
-_LOG_WEIGHTS = -(_SCORES**2) / 2 - np.logaddexp.reduce(-(_SCORES**2) / 2)
 
 
 class Estimand(NamedTuple):
@@ -114,37 +112,18 @@ def _logs(hazard: Hazard, frailty: Frailty, law: Law, of: AtRisk, draws: Params)
     """Log survival and the log hazard among survivors, shaped (2, query, draw)."""
 
     def at_draw(params: Params) -> Array:
-        mixture = mixture_of(hazard, frailty, params, law, jnp.zeros(len(of.stop), int))
+        own = InNewLevels(law, params[SPREAD]) if SPREAD in params else law
+        mixture = mixture_of(hazard, frailty, params, own, jnp.zeros(len(of.stop), int))
         return jnp.stack(mixture.log_hazard([of], 1))
 
     return jnp.moveaxis(jax.lax.map(at_draw, draws, batch_size=_AT_ONCE), 0, -1)
 
 
-@program
-def _marginal_logs(
-    hazard: Hazard, frailty: Frailty, law: Law, effects: Effects, data: Data, draws: Params
-) -> Array:
-    """`_logs` at `data.stop`, over new levels too, whose effects add up to one normal."""
-    slot = jnp.zeros(len(data.stop), int)
-
-    def at_draw(params: Params) -> Array:
-        variance = sum(
-            term.typical * jnp.sum((term.root(params).T @ term.design(data)) ** 2, axis=0)
-            for term in effects.terms
-        )
-
-        def given(score: Array) -> tuple[Array, Array]:
-            offset = score * jnp.sqrt(variance) + (0.0 if data.offset is None else data.offset)
-            of = AtRisk(hazard.rows(replace(data, offset=offset)), None, data.stop)
-            return mixture_of(hazard, frailty, params, law, slot).log_hazard([of], 1)
-
-        log_survival, log_hazard = jax.lax.map(given, _SCORES)
-        weights = log_survival + _LOG_WEIGHTS[:, None]
-        return jnp.stack(
-            [logsumexp(weights, 0), logsumexp(log_softmax(weights, 0) + log_hazard, 0)]
-        )
-
-    return jnp.moveaxis(jax.lax.map(at_draw, draws, batch_size=_AT_ONCE), 0, -1)
+def _spread(effects: Effects, subjects: Covariates, draws: Params) -> np.ndarray:
+    """The sd of what new levels add to the log hazard, shaped (draw, query)."""
+    pairs = zip(effects.terms, roots_of(effects, draws), strict=True)
+    loadings = np.dstack([term.design(subjects).T @ root for term, root in pairs])
+    return np.linalg.norm(loadings, axis=-1)
 
 
 @program
@@ -235,7 +214,7 @@ class Estimands:
         names = design.parsed.predictor_columns or ["_"]
         table = pd.DataFrame({x: [own.get(x, 0) for own in self._subjects] for x in names})
         try:
-            covariates = replace(design.encode(table), level=None)
+            covariates = design.encode(table)
         except JfrailError as error:
             raise type(error)(
                 f"the estimands' covariates, which are 0 if left out, cannot be used. {error}"
@@ -253,6 +232,7 @@ class Estimands:
         """Shaped (label, draw), at stacked centred parameters. `scale` multiplies a given W."""
         logs: dict[float | None, np.ndarray] = {}
         rows, draws = [], without_values(bound, draws)
+        hazard = (replace(bound, levels=Levels()) if bound.effects.terms else bound).hazard
         covariates = self._covariates(bound.design) if self._subjects else None
         for w, queries in self._queries.items():
             assert covariates is not None
@@ -260,13 +240,11 @@ class Estimands:
             law = NewCluster() if w is None else GivenValue(w * scale)
             if bound.frailty.is_constant and w is None:
                 law = GivenValue(1.0)
-            model, asked = (bound.hazard, bound.frailty, law), covariates.take(subject)
+            asked, points = covariates.take(subject), draws
             if bound.effects.terms and w is None:
-                data = data_of(replace(Outcome.blank("right", 0 * time), stop=time), asked)
-                logs[w] = _in_lots(_marginal_logs, draws, *model, bound.effects, data)
-            else:
-                of = AtRisk(bound.hazard.rows(asked), None, time)
-                logs[w] = _in_lots(_logs, draws, *model, of)
+                points = draws | {SPREAD: _spread(bound.effects, asked, draws)}
+            of = AtRisk(hazard.rows(asked), None, time)
+            logs[w] = _in_lots(_logs, points, hazard, bound.frailty, law, of)
         for label in self.labels(bound):
             (kind, _, _, w), places = self.asked[label], self._places[label]
             if kind == TAU:

@@ -41,13 +41,20 @@ def _derived(found: Maximum, estimands: Estimands) -> dict[str, Estimate]:
     return estimates
 
 
+def _owner(label: str) -> str:
+    """The part that a parameter belongs to, or for normal effects, the group."""
+    if label.startswith("effects."):
+        return label.partition("[")[0].rpartition(".")[0]
+    return label.partition(".")[0]
+
+
 def record_of(bound: BoundModel, source: Source, estimands: Estimands) -> Record:
     """A maximum on the boundary is a converged fit, whose estimate there has no standard error."""
     found = Maximum(bound, with_prior=False)
     boundary = found.at_boundary
     # A family's other parameters may mean nothing there, as a PVF's index does at variance 0.
-    parts = {label.partition(".")[0] for label in boundary}
-    problems = found.problems([x for x in found.blank if x.partition(".")[0] not in parts])
+    parts = set(map(_owner, boundary))
+    problems = found.problems([x for x in found.blank if _owner(x) not in parts])
     lost = {label: Estimate(math.nan, math.nan, REAL) for label in found.lost}
     estimates = found.estimates | lost | _derived(found, estimands)
     truths = source.truths_at(bound, {k: v[None] for k, v in found.centred.items()}, estimates)
