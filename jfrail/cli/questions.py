@@ -105,7 +105,7 @@ def plot(arguments: Namespace) -> None:
         )
     read_groups(arguments, fit)
     if arguments.clusters:
-        labels = {str(label): label for label in FitView(fit).facts.design.clusters}
+        labels = {str(label): label for label in FitView(fit).facts.followed.clusters}
         arguments.clusters = [labels.get(text, text) for text in arguments.clusters]
     if arguments.other:
         arguments.other = read_fit(arguments.other)

@@ -13,6 +13,7 @@ from jfrail.density.moves.change_points import COUNT
 from jfrail.density.parameters.priors import DefaultPrior
 from jfrail.plots.base import Facts
 from jfrail.posterior.change_points import change_points_of
+from jfrail.posterior.checks.histories import by_history
 from jfrail.posterior.checks.residuals import cox_snell_curve
 from jfrail.posterior.frailty_density import FrailtyDensity, densities
 from jfrail.posterior.prediction.curves import PredictionRequest
@@ -37,6 +38,7 @@ class FitView:
         self.fit, self._posterior, bound = fit, fit._posterior, fit._posterior.bound
         self.facts = Facts(
             design=bound.design,
+            followed=by_history(bound.design),
             history=history_of(bound.design),
             baseline=bound.baseline.name,
             frailty=bound.frailty.name,
@@ -46,6 +48,7 @@ class FitView:
             power=bound.hazard.link.settings().get("power", 0.0),
             has_change_points=change_points_of(bound) is not None,
             count_is_fixed=isinstance(bound.given.get(COUNT), np.ndarray),
+            structures={group: own.name for group, own in bound.levels.structures.items()},
         )
 
     def affordable(
@@ -54,7 +57,8 @@ class FitView:
         posterior, cost = self._posterior, 1
         if len(self.facts.knots) or not self.facts.is_proportional:
             cost = _INTEGRAL_COST
-        if clusters is not None and cost * cells > _MOST_WHOLE_ROWS:
+        are_own = self.facts.followed is self.facts.design
+        if clusters is not None and are_own and cost * cells > _MOST_WHOLE_ROWS:
             # Given a draw, clusters are independent, so the others can be left out.
             design = self.facts.design.of_clusters(np.unique(clusters))
             posterior = replace(posterior, bound=replace(posterior.bound, design=design))
@@ -104,15 +108,15 @@ class FitView:
         breaks = posterior.bound.baseline.breaks(part_params(posterior.pooled, "baseline"))
         return np.unique([] if breaks is None else np.asarray(breaks))
 
-    def typical_hazard(
-        self, times: np.ndarray, strata: np.ndarray, frailty: str | float
-    ) -> pd.DataFrame:
+    def typical_hazard(self, times: np.ndarray, strata: np.ndarray, frailty: Any) -> pd.DataFrame:
         asked = PredictionRequest(self._posterior, times, "hazard", frailty, 0.0, False, 0.95)
         own, count = self.facts.design.covariates, len(strata)
         x, offset = np.tile(own.x.mean(axis=0), (count, 1)), np.full(count, own.offset.mean())
-        covariates = Covariates(x, offset, strata, np.full(count, -1))
+        z = None if own.z is None else np.tile(own.z.mean(axis=0), (count, 1))
+        covariates = Covariates(x, offset, strata, np.full(count, -1), z=z)
         subjects = EachRow(asked.predictor, covariates, 0.0)
-        word = asked.source if isinstance(asked.source, str) else f"{asked.source:g}"
+        at_zero = ", effects 0" * (z is not None)
+        word = asked.source if isinstance(asked.source, str) else f"{asked.source:g}{at_zero}"
         last = follow_up(self._posterior.bound, covariates)
         labels = pd.DataFrame({"row": strata, "frailty": word, "last": last})
         return asked.table(

@@ -7,9 +7,12 @@ from jfrail.plots.curves import CurvePlots
 from jfrail.plots.estimates import EstimatePlots
 from jfrail.plots.heterogeneity import FrailtyPlots
 from jfrail.plots.histories import HistoryPlots
+from jfrail.plots.levels import LevelPlots
 
 
-class Plots(EstimatePlots, CurvePlots, FrailtyPlots, CheckPlots, HistoryPlots, ChainPlots):
+class Plots(
+    EstimatePlots, CurvePlots, FrailtyPlots, LevelPlots, CheckPlots, HistoryPlots, ChainPlots
+):
     """Each method returns a Matplotlib `Figure`: a new one, or the one that holds `ax`."""
 
     @property

@@ -1,6 +1,6 @@
 """What plots ask of a fit, and which fits each plot suits."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -16,6 +16,8 @@ class Facts:
     """A model and its data. Families are given by name."""
 
     design: Design
+    followed: Design
+    """The same, but with normal effects and no cluster term its clusters are a group's levels."""
     history: str
     """Whether rows are "single", "split" or "recurrent"."""
     baseline: str
@@ -28,6 +30,8 @@ class Facts:
     """Of a Box-Cox link, for the report's words alone."""
     has_change_points: bool
     count_is_fixed: bool
+    structures: Mapping[str, str]
+    """By group, where the user said how its levels are related."""
 
 
 class View(Protocol):
@@ -70,9 +74,7 @@ class View(Protocol):
     def jumps(self) -> np.ndarray:
         """The times at which the baseline jumps in some draw."""
 
-    def typical_hazard(
-        self, times: np.ndarray, strata: np.ndarray, frailty: str | float
-    ) -> pd.DataFrame:
+    def typical_hazard(self, times: np.ndarray, strata: np.ndarray, frailty: Any) -> pd.DataFrame:
         """As from `predict`, at the mean covariates."""
 
     def densities(self, name: str) -> Sequence[tuple[str, np.ndarray, np.ndarray, float]]:
@@ -84,7 +86,7 @@ class View(Protocol):
 
 # In the order in which `Plots.names` lists them.
 NAMES = (
-    *("forest", "survival", "hazard", "count", "frailties", "frailty_density"),
+    *("forest", "survival", "hazard", "count", "effects", "frailties", "frailty_density"),
     *("cpo", "events", "counts", "residuals", "trace", "autocorrelation"),
 )
 
@@ -98,6 +100,10 @@ def refusal(name: str, facts: Facts) -> str | None:
             return "only baseline='changepoint' has an unknown number of change points"
         case "count" if facts.count_is_fixed:
             return "its number of change points is fixed"
+        case "effects" if not facts.design.groupings:
+            return "the model has no normal effects"
+        case "frailties" | "frailty_density" if facts.design.groupings and not facts.has_frailty:
+            return "the model has no frailty. The effects plot shows its normal effects"
         case "frailties" | "frailty_density" if not facts.has_frailty:
             return "the model has no frailty"
         case "cpo" if len(facts.design.clusters) == 1:
@@ -105,6 +111,14 @@ def refusal(name: str, facts: Facts) -> str | None:
         case "counts" if facts.design.outcome.bracketed.any():
             return "interval-censored events cannot be counted over time"
     return None
+
+
+def own_values(facts: Facts) -> str:
+    """What a check is conditioned on, where it is."""
+    frailty = "each cluster's own frailty"
+    if not facts.design.groupings:
+        return frailty
+    return "each level's own effects" + f" and {frailty}" * facts.has_frailty
 
 
 class HoldsView:

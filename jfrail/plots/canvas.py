@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which the colour-blind can tell apart, with grey for their yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
 MAIN, ACCENT, INK, FAINT = COLOURS[0], COLOURS[1], "#222222", "#999999"
+PALE = "#8FC1E0"
 WIDTH = 7.5
 MOST_TICKS = 50
 # Beyond this many marks, a vector file is slow to open.
@@ -114,12 +115,12 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], above: bool = False) ->
         text.set_text(label)
 
 
-def name_clusters(ax: Axes, labels: Iterable[object]) -> None:
+def name_clusters(ax: Axes, labels: Iterable[object], room: int = 90) -> None:
     """Labels for the positions 1, 2, ... along the x axis, if they are few enough to read."""
     labels = list(labels)
     if len(labels) <= MOST_TICKS:
         texts = [literal(label, 16) for label in labels]
-        upright = sum(map(len, texts)) + len(texts) < 90
+        upright = sum(map(len, texts)) + len(texts) < room
         ax.set_xticks(range(1, len(texts) + 1), texts, fontsize=8, rotation=0 if upright else 90)
 
 

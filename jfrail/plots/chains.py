@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _PANELS, _MOST_PANELS = 10, 60
 _MOST_POINTS = 2000
 _LAGS = 40
+_TITLE_ROOM = 34
 _CHAINS_OF_MANY = 4
 
 
@@ -87,11 +88,19 @@ def _chosen(
         return summary.iloc[places], ""
     worst = np.argsort(-summary["r_hat"].fillna(np.inf).to_numpy(), kind="stable")[:_PANELS]
     note = f"The {_PANELS} of {len(summary):,} parameters with the highest R-hat."
-    return summary.iloc[np.sort(worst)], note * (len(summary) > _PANELS)
+    # The effects' own parameters mix the slowest, even where R-hat does not show it.
+    of_effects = np.flatnonzero(summary.index.str.startswith("effects."))[:_PANELS]
+    shown = np.union1d(worst, of_effects)
+    note += f" Also {len(shown) - len(worst)} of the normal effects' parameters." * (
+        len(shown) > len(worst)
+    )
+    return summary.iloc[shown], note * (len(summary) > len(shown))
 
 
 def _title(ax: Axes, name: object, figure: str) -> None:
-    ax.set_title(f"{literal(name, 34)}   {figure}".strip(), fontsize="small", loc="left")
+    if len(str(name)) > _TITLE_ROOM:
+        name = str(name).removeprefix("effects.")
+    ax.set_title(f"{literal(name, _TITLE_ROOM)}   {figure}".strip(), fontsize="small", loc="left")
 
 
 def _autocorrelation(values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from jfrail.core.errors import ModelError
 from jfrail.data.design.columns import find_column, refuse
 from jfrail.data.design.same_data import matching_clusters
 from jfrail.plots import canvas
-from jfrail.plots.base import HoldsView, View, check_applies, view_of
+from jfrail.plots.base import HoldsView, View, check_applies, own_values, view_of
 from jfrail.plots.canvas import ACCENT, FAINT, INK, MAIN, literal
 from jfrail.sampling.options import one_of
 
@@ -80,7 +80,8 @@ class CheckPlots(HoldsView):
             _draw_martingale(ax, values, table["martingale"].to_numpy())
             return canvas.label_axes([ax], name, "Events observed less expected", note)
         _draw_cox_snell(ax, self._view.cox_snell_curve(table))
-        drawn = "At one draw of each cluster's frailty." * (table["frailty"].iloc[0] == "cluster")
+        drawn = f"At one draw of {own_values(self._facts)}."
+        drawn *= table["frailty"].iloc[0] == "cluster"
         return canvas.label_axes([ax], "Cox-Snell residual", "Their cumulative hazard", drawn, note)
 
 
@@ -110,7 +111,9 @@ def _abscissa(view: View, against: str | None) -> tuple[pd.Series, str]:
         return values, literal(against)
     if design.coef_names:
         eta = design.covariates.x @ view.coefficients()["mean"].to_numpy()
-        return pd.Series(eta), "Linear predictor (higher is more at risk)"
+        # Estimated effects follow their own rows' events, and would show a trend.
+        without = " without the normal effects" * bool(design.groupings)
+        return pd.Series(eta), f"Linear predictor{without} (higher is more at risk)"
     # A row's own end depends on its outcome, and would show a trend under the right model.
     if view.facts.history == "recurrent":
         return pd.Series(design.outcome.start), "Time at the start of the row"

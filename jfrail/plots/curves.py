@@ -11,7 +11,7 @@ import pandas as pd
 from jfrail.core.errors import ModelError
 from jfrail.data.tables import as_table
 from jfrail.plots import canvas
-from jfrail.plots.base import Facts, HoldsView, View
+from jfrail.plots.base import Facts, HoldsView, View, own_values
 from jfrail.plots.canvas import COLOURS, INK, literal
 from jfrail.plots.estimates import largest_strata, of_stratum
 
@@ -24,6 +24,7 @@ _MOST_JUMPS = 600
 _MOST_BANDS = 3
 _MOST_BARS = 60
 _JUST_AFTER = 1 + 1e-9
+Conditions = str | float | list[str]
 
 
 class CurvePlots(HoldsView):
@@ -32,7 +33,7 @@ class CurvePlots(HoldsView):
         newdata: Any = None,
         *,
         by: str | None = None,
-        frailty: str | float = "marginal",
+        frailty: Conditions = "marginal",
         ax: Axes | None = None,
     ) -> Figure:
         """The fitted curve against the data's own, for each value of the column `by`.
@@ -57,18 +58,19 @@ class CurvePlots(HoldsView):
         return canvas.label_axes([ax], "Time", label, since, note)
 
     def hazard(
-        self, newdata: Any = None, *, frailty: str | float | None = None, ax: Axes | None = None
+        self, newdata: Any = None, *, frailty: Conditions | None = None, ax: Axes | None = None
     ) -> Figure:
         """The hazard with its 95% band and, where they are unknown, the change points.
 
-        By default it is each stratum's at the mean covariates and frailty 1. For the rows of
-        `newdata` the default `frailty` is "marginal", as in `Fit.predict`.
+        By default it is each stratum's at the mean covariates and frailty 1, with any normal
+        effects at 0. For the rows of `newdata` the default `frailty` is "marginal", as in
+        `Fit.predict`.
         """
         facts, times = self._facts, _hazard_times(self._view)
         if frailty is None:
             frailty = 1.0 if newdata is None else "marginal"
         if newdata is None:
-            if frailty == "cluster":
+            if frailty == "cluster" or isinstance(frailty, list | tuple):
                 _check_unused(frailty)
             strata, note = largest_strata(facts)
             table, known = self._view.typical_hazard(times, strata, frailty), facts.design.strata
@@ -95,7 +97,7 @@ class CurvePlots(HoldsView):
         return canvas.figure_of(ax)
 
 
-def _check_unused(frailty: str | float) -> None:
+def _check_unused(frailty: Conditions) -> None:
     if frailty != "marginal":
         raise ModelError(f"frailty={frailty!r} describes a prediction, so it needs newdata.")
 
@@ -129,10 +131,23 @@ def _new_rows(facts: Facts, newdata: Any) -> tuple[pd.DataFrame, list[str]]:
 
 
 def _frailty_words(facts: Facts, table: pd.DataFrame) -> str:
+    if facts.design.groupings:
+        return ",\n" + " or ".join(_level_words(facts, name) for name in table["frailty"].unique())
     words = {"marginal": "averaged over frailty", "cluster": "in the row's own cluster"}
     used = [words.get(name, f"at frailty {name}") for name in table["frailty"].unique()]
     is_moot = not facts.has_frailty and set(table["frailty"]) <= {*words, "1"}
     return "" if is_moot else f",\n{' or '.join(used)}"
+
+
+def _level_words(facts: Facts, name: str) -> str:
+    """For an entry of a prediction's column `frailty`, in a model with normal effects."""
+    value = name.removesuffix(", effects 0")
+    if value != name:
+        is_moot = value == "1" and not facts.has_frailty
+        return "at normal effects 0" if is_moot else f"at frailty {value} and normal effects 0"
+    frailty = " and frailty" * facts.has_frailty
+    words = {"marginal": f"averaged over levels{frailty}", "cluster": "in the row's own levels"}
+    return words.get(name, f"in the row's own {literal(name)}")
 
 
 def _against_data(view: View, by: str | None, ax: Axes | None) -> Figure:
@@ -160,10 +175,11 @@ def _against_data(view: View, by: str | None, ax: Axes | None) -> Figure:
     top = 1.15 * table[["observed", "high"]].max(axis=None) if recurs else 1.02
     ax.set_ylim(0, top if 0 < top < np.inf else None)
     label = "Mean number of events so far" if recurs else "Probability of no event"
-    known = "The model's curve uses each cluster's own frailty."
+    known = f"The model's curve uses {own_values(view.facts)}."
     known *= table["frailty"].iloc[0] == "cluster"
     if estimate == "Turnbull":
-        known = "The shading is for the model's curve alone. goodness_of_fit tests the gap."
+        alone = "The shading is for the model's curve alone. goodness_of_fit tests the gap."
+        known = f"{known}\n{alone}".strip()
     emptied = not recurs and (parts["observed"].shift().eq(0) & (table["at_risk"] > 0)).any()
     early = "The data's curve fell to 0 before some rows entered, and says nothing after that."
     return canvas.label_axes([ax], "Time", label, known, early if emptied else "", note)

@@ -34,7 +34,8 @@ def effect_name(facts: Facts, are_ratios: bool) -> str:
     if not facts.is_proportional:
         return "Coefficient (not a hazard ratio)"
     name = "Hazard ratio" if are_ratios else "Log hazard ratio"
-    return f"{name} at the same frailty" if facts.has_frailty else name
+    name += " at the same frailty" * facts.has_frailty
+    return name + " in a typical level" * bool(facts.design.groupings)
 
 
 def largest_strata(facts: Facts) -> tuple[np.ndarray, str]:

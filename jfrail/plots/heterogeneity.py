@@ -88,7 +88,7 @@ def _draw_ranked(ax: Axes, table: pd.DataFrame) -> str:
     rank, many = np.arange(1, len(finite) + 1), len(finite) > canvas.MOST_VECTORS
     few = len(finite) <= canvas.MOST_TICKS
     ends = finite["low"], finite["high"]
-    lines = ax.vlines(rank, *ends, color="#8FC1E0", lw=2 if few else 0.6, gid="interval")
+    lines = ax.vlines(rank, *ends, color=canvas.PALE, lw=2 if few else 0.6, gid="interval")
     (dots,) = ax.plot(rank, finite["mean"], "o", color=MAIN, ms=4 if few else 1.5, gid="estimate")
     lines.set_rasterized(many)
     dots.set_rasterized(many)

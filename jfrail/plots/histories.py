@@ -25,7 +25,7 @@ _PANELS, _MOST_PANELS = 12, 60
 class HistoryPlots(HoldsView):
     def events(self, clusters: Any = None, *, ax: Axes | None = None) -> Figure:
         """Each cluster's time at risk and its events; `clusters` picks some by their labels."""
-        design = self._facts.design
+        design = self._facts.followed
         chosen, note = _chosen(design, clusters, canvas.MOST_TICKS, _MOST_LINES)
         rows = np.flatnonzero(np.isin(design.covariates.cluster, chosen))
         outcome = design.outcome.take(rows)
@@ -62,7 +62,7 @@ class HistoryPlots(HoldsView):
     def counts(self, clusters: Any = None, *, ax: Axes | None = None) -> Figure:
         """Each cluster's events so far against the number fitted, with a panel for each cluster."""
         check_applies("counts", self._facts)
-        design = self._facts.design
+        design = self._facts.followed
         chosen, note = _chosen(design, clusters, _PANELS, _MOST_PANELS)
         axes = canvas.panels(len(chosen), 4, 1.6, ax)
         fit, thinning = self._view.affordable(len(design.table), clusters=chosen)
@@ -77,7 +77,10 @@ class HistoryPlots(HoldsView):
             (seen,) = each.plot(
                 own["time"], own["observed"], color=INK, lw=1, drawstyle=style, gid="observed"
             )
-            each.set_title(literal(f"{design.cluster_name or 'row'} {label}", 22), fontsize="small")
+            # A nested level's label says whose it is, and needs the room.
+            name = design.cluster_name or "row"
+            title = label if design.groupings and ":" in name else f"{name} {label}"
+            each.set_title(literal(title, 22), fontsize="small")
             each.set_ylim(top=max(1.05, each.get_ylim()[1]))
             each.locator_params(axis="x", nbins=3)
             canvas.whole_ticks(each.yaxis)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
@@ -50,6 +50,7 @@ def _model(view: View, plot: Plots) -> Iterator[Block]:
     facts = view.facts
     yield _text(words.data_words(facts))
     yield _text(words.baseline_words(facts))
+    yield from map(_text, words.level_words(facts))
     yield _text(words.frailty_words(facts))
     yield _text(words.INTERVALS)
     yield _table(
@@ -77,7 +78,34 @@ def _effects(view: View, plot: Plots) -> Iterator[Block]:
     )
 
 
-def _heterogeneity(view: View, plot: Plots) -> Iterator[Block]:
+def _levels(view: View, plot: Plots, dependence: Callable[[], pd.DataFrame]) -> Iterator[Block]:
+    if "effects" not in plot.names:
+        return
+    yield _text(
+        "The variance says how much of the log hazard's variation lies between a group's levels, "
+        "beyond what the covariates explain. The median hazard ratio compares two like subjects "
+        "in two unrelated levels picked at random, the higher hazard to the lower: 1 would mean "
+        "no differences. No interval here can reach below a variance of 0 or a ratio of 1, so one "
+        "that starts just above them does not prove that the levels differ."
+    )
+    sloped = any(grouping.terms != ("intercept",) for grouping in view.facts.design.groupings)
+    yield _table(
+        "variances",
+        lambda: tables.levels_table(dependence()),
+        "How much the levels differ, as means with 95% intervals."
+        + " With slopes, a variance is averaged over the fitted rows." * sloped,
+    )
+    yield _picture(
+        "each level's estimated effects, in order",
+        plot.effects,
+        "Each level's effect, with its 95% interval. Above 0 is more risk than in a typical "
+        "level. Where the intervals overlap, the order of the levels is uncertain.",
+    )
+
+
+def _heterogeneity(
+    view: View, plot: Plots, dependence: Callable[[], pd.DataFrame]
+) -> Iterator[Block]:
     if "frailties" not in plot.names:
         return
     yield _text(
@@ -88,7 +116,7 @@ def _heterogeneity(view: View, plot: Plots) -> Iterator[Block]:
     )
     yield _table(
         "heterogeneity",
-        lambda: tables.dependence_table(view.fit.dependence()),
+        lambda: tables.dependence_table(dependence()),
         "Measures of heterogeneity. Kendall's tau and correlations run from 0, for no "
         "resemblance, to 1.",
     )
@@ -112,10 +140,11 @@ def _heterogeneity(view: View, plot: Plots) -> Iterator[Block]:
 
 def _over_time(view: View, plot: Plots) -> Iterator[Block]:
     changes = " The bars beneath are the probability that the baseline hazard changed there."
+    typical = " in a typical level" * bool(view.facts.design.groupings)
     yield _picture(
         "the estimated hazard against time",
         plot.hazard,
-        "The hazard, in events per unit of time. Any shading is a 95% interval."
+        f"The hazard{typical}, in events per unit of time. Any shading is a 95% interval."
         + changes * view.facts.has_change_points,
     )
     if "count" in plot.names:
@@ -181,7 +210,7 @@ def _checks(view: View, plot: Plots, refit: bool | None) -> Iterator[Block]:
         "data should lie at each single time, so that a right model may cross them for a stretch.",
     )
     yield Block("the test of fit", lambda: page.paragraph(_verdict(view)))
-    if recurs and design.cluster_name and "counts" in plot.names:
+    if recurs and view.facts.followed.cluster_name and "counts" in plot.names:
         yield _picture(
             "observed and fitted cumulative counts, with a panel for each cluster",
             plot.counts,
@@ -243,10 +272,12 @@ def _computation(view: View, plot: Plots) -> Iterator[Block]:
 
 
 def sections(view: View, plot: Plots, refit: bool | None) -> dict[str, Iterator[Block]]:
+    dependence = cache(view.fit.dependence)
     return {
         "The data and the model": _model(view, plot),
         "Effects of the covariates": _effects(view, plot),
-        "Differences between clusters": _heterogeneity(view, plot),
+        "Differences between levels": _levels(view, plot, dependence),
+        "Differences between clusters": _heterogeneity(view, plot, dependence),
         "Risk over time": _over_time(view, plot),
         "How well the model fits": _checks(view, plot, refit),
         "Details of the computation": _computation(view, plot),

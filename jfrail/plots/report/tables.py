@@ -12,6 +12,11 @@ _MEASURES = {
     "log_time_correlation": "Correlation",
     "non_susceptible": "Not susceptible",
 }
+_OF_LEVELS = {
+    "log_hazard_variance": "Variance of the log hazard",
+    "variance_share": "Share of the variance",
+    "median_hazard_ratio": "Median hazard ratio",
+}
 _BETTER = {"log": "Higher", "deviance": "Lower"}
 
 
@@ -41,6 +46,8 @@ def effects_table(view: View) -> pd.DataFrame:
 
 
 def dependence_table(table: pd.DataFrame) -> pd.DataFrame:
+    """Of the frailty alone."""
+    table = table[~table.index.str.startswith(tuple(_OF_LEVELS))]
     partly = [f"; defined in {_percent(e)} of draws" * (e < 1) for e in table["exists"].tolist()]
     return pd.DataFrame(
         {
@@ -49,6 +56,16 @@ def dependence_table(table: pd.DataFrame) -> pd.DataFrame:
             "Mean (95% interval)": _intervals(table),
         }
     )
+
+
+def levels_table(table: pd.DataFrame) -> pd.DataFrame:
+    """From `dependence`: a row for each group, and one for any frailty."""
+    parts = table.index.str.extract(rf"(?s)^({'|'.join(_OF_LEVELS)})\[(.*)\]$").dropna()
+    # An interval that starts at 4e-08 starts at 0 for any reader.
+    texts = np.array(_intervals(table.iloc[parts.index].round(4)))
+    columns = {heading: texts[parts[0] == name] for name, heading in _OF_LEVELS.items()}
+    found = pd.DataFrame({"Source": parts[1].unique(), **columns})
+    return found if len(found) > 1 else found.drop(columns=_OF_LEVELS["variance_share"])
 
 
 def criteria_table(criteria: pd.Series) -> pd.DataFrame:

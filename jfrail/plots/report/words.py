@@ -14,9 +14,16 @@ _ROLES = {
     "coef": "Effect of a covariate",
     "frailty": "Distribution of the frailty",
     "baseline": "Baseline hazard",
+    "effects": "Distribution of the normal effects",
     "baseline.first": "First level of the baseline hazard",
     "baseline.step": "Ratio of each level to the one before",
     "baseline.count": "Number of change points",
+}
+
+_RELATIONS = {
+    "spatial": "Levels that are neighbours on the map tend to be alike.",
+    "pedigree": "Relatives in the pedigree tend to be alike, by how closely they are related.",
+    "correlated": "They are correlated as the analyst's matrix says.",
 }
 
 INTERVALS = (
@@ -30,7 +37,9 @@ def data_words(facts: Facts) -> str:
     grouping = f"Clusters, as set by {design.cluster_name}: {len(design.clusters):,}."
     sentences = [
         f"Rows of data: {len(design.table):,}. Events: {int(outcome.total_events.sum()):,}.",
-        grouping if design.cluster_name else "Each row is its own cluster.",
+        grouping
+        if design.cluster_name
+        else "Each row is its own cluster." * (not design.groupings),
         f"Follow-up runs from time {outcome.start.min():.4g} to {outcome.last_time.max():.4g}, "
         "in the data's own unit.",
         _OUTCOMES[facts.history],
@@ -45,8 +54,10 @@ def data_words(facts: Facts) -> str:
         sentences.append(
             "Some subjects joined late, and the model allows for their having had to survive "
             "until then."
+            + " That is given the normal effects, which describe the levels as they entered."
+            * bool(design.groupings)
         )
-    return " ".join(sentences)
+    return " ".join(filter(None, sentences))
 
 
 def baseline_words(facts: Facts) -> str:
@@ -61,7 +72,35 @@ def baseline_words(facts: Facts) -> str:
     )
 
 
+def level_words(facts: Facts) -> list[str]:
+    """A paragraph on normal effects at large, and one for each group."""
+    paragraphs = [
+        "The rows fall into groups, and each level of a group has its own effect on the log "
+        "hazard, which all its rows share. These effects follow a normal distribution about 0, "
+        "whose spread is estimated. An effect of 0.69 doubles the hazard, and a typical level "
+        "is one whose effects are 0."
+    ]
+    for grouping in facts.design.groupings:
+        slopes = [term for term in grouping.terms if term != "intercept"]
+        own = ["level of risk"] * (len(slopes) < len(grouping.terms))
+        own += [f"effect of {term}" for term in slopes]
+        sentences = [
+            f"The group {grouping.name} has {len(grouping.levels):,} levels, each with its own "
+            f"{' and its own '.join(own)}."
+        ]
+        if len(grouping.terms) > 1:
+            blocks = len(set(grouping.blocks))
+            which = "These" if blocks == 1 else "Some of these"
+            related = f"{which} may be correlated." if blocks < len(grouping.terms) else ""
+            sentences.append(related or "These are taken to be independent.")
+        sentences.append(_RELATIONS.get(facts.structures.get(grouping.name, ""), ""))
+        paragraphs.append(" ".join(sentences).strip())
+    return paragraphs if facts.design.groupings else []
+
+
 def frailty_words(facts: Facts) -> str:
+    if facts.design.groupings and not facts.has_frailty:
+        return "There is no frailty besides: rows differ only by their covariates and their levels."
     if not facts.has_frailty:
         return "There is no frailty: rows with the same covariates are taken to be at equal risk."
     law = f"Across clusters it follows the {family_label(facts.frailty)} distribution."
@@ -100,6 +139,13 @@ def effect_words(facts: Facts) -> list[str]:
             "The effects are conditional on frailty: they compare two subjects with the same "
             "frailty, such as two members of one cluster. Between whole groups the effect is "
             "usually weaker and can change over time, since the frailest have their events first."
+        )
+    if groupings := facts.design.groupings:
+        sloped = dict.fromkeys(t for own in groupings for t in own.terms if t != "intercept")
+        paragraphs.append(
+            "The effects compare two subjects in the same level of every group."
+            + f" That of {' and of '.join(sloped)} differs between levels, and the table gives it "
+            "for a typical one." * bool(sloped)
         )
     reading = (
         "Each effect is that of one unit more of a numeric covariate, or of the level in brackets "
