@@ -72,7 +72,7 @@ def _table(fit: Fit, name: str, arguments: Namespace) -> pd.DataFrame:
         return _figures(vars(result))
     # Whole numbers are printed as labels only if they have a name.
     if name == "loo" and not any(result.index.names):
-        return result.rename_axis(arguments.unit or "cluster")
+        return result.rename_axis(result.attrs["unit"])
     by_parameter = name in ("parameters", "geweke", "sensitivity")
     return result.rename_axis("parameter") if by_parameter else result
 

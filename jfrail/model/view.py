@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jfrail.core.parts import Prior, Walk, part_params
-from jfrail.data.design import Covariates
+from jfrail.data.design import Covariates, Design
 from jfrail.data.design.subjects import history_of
 from jfrail.density.moves.change_points import COUNT
 from jfrail.density.parameters.priors import DefaultPrior
@@ -74,6 +74,9 @@ class FitView:
 
     def warnings(self) -> list[str]:
         return self.fit._warnings
+
+    def left_out(self) -> Design:
+        return self.fit._scores.units("cluster").bound.design
 
     def refit_is_quick(self) -> bool:
         if self.fit._problems:

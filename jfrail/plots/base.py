@@ -53,6 +53,9 @@ class View(Protocol):
 
     def warnings(self) -> list[str]: ...
 
+    def left_out(self) -> Design:
+        """The design whose clusters are what `loo` leaves out in turn."""
+
     def refit_is_quick(self) -> bool:
         """Whether a few short runs would mend every unreliable estimate of `loo`."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 _NAMED = 3
 _BINS = 10
+_NOTE_WIDTH = 85
 
 
 class CheckPlots(HoldsView):
@@ -30,13 +32,17 @@ class CheckPlots(HoldsView):
         Crosses mark the estimates that `Fit.loo` finds unreliable; `refit` is as there.
         """
         check_applies("cpo", self._facts)
-        design = self._facts.design
+        design = self._view.left_out()
         if other is not None:
-            theirs = view_of(other, "other").facts.design
+            theirs = view_of(other, "other").left_out()
             places = matching_clusters(design, theirs, ("this fit", "other"))
         ax, table = canvas.panel(ax), self._fit.loo(refit)
         values, reliable = table["log_cpo"].to_numpy(), table["reliable"].to_numpy(bool)
         label, note = "Log CPO (higher is better predicted)", ""
+        unit, given = canvas.cluster_label(design), ""
+        if design.groupings:
+            unit = unit if design.cluster_name else table.attrs["unit"].capitalize()
+            given = textwrap.fill(literal(f"Given {table.attrs['given']}.", 400), _NOTE_WIDTH)
         if other is not None:
             table = other.loo(refit).iloc[places]
             values = values - table["log_cpo"].to_numpy()
@@ -56,7 +62,7 @@ class CheckPlots(HoldsView):
         extreme = np.argsort(values if other is None else -np.abs(values))[:_NAMED]
         _name_points(ax, x[extreme], values[extreme], design.clusters[extreme])
         order = ", by position in sorted order" * (len(values) > canvas.MOST_TICKS)
-        return canvas.label_axes([ax], canvas.cluster_label(design) + order, label, note)
+        return canvas.label_axes([ax], unit + order, label, given, note)
 
     def residuals(
         self, kind: str = "martingale", *, against: str | None = None, ax: Axes | None = None

@@ -1,7 +1,6 @@
 """Plots and the report of fits with normal effects."""
 
 import html
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -62,13 +61,14 @@ def test_the_other_plots(fit):
     assert "normal effects 0" in figure.axes[0].get_ylabel()
 
 
+@pytest.mark.filterwarnings("ignore::jfrail.JfrailWarning")
 def test_the_report_describes_the_levels_and_does_not_list_them(fit, tmp_path, monkeypatch):
     monkeypatch.setattr("jfrail.plots.figure.png_of", lambda figure, dpi: b"")
-    with warnings.catch_warnings(action="ignore", category=jf.JfrailWarning):
-        fit.report(tmp_path / "fit.html", refit=False)
+    fit.report(tmp_path / "fit.html", refit=False)
     text = html.unescape((tmp_path / "fit.html").read_text()).replace("\N{NO-BREAK SPACE}", " ")
     assert "could not include" not in text
     assert "site has 4 levels, each with its own level of risk and its own effect of x" in text
+    assert f"Each row is left out in turn, and predicted from {fit.loo().attrs['given']}" in text
     assert text.count("person") < 20
     rows = fit.dependence().filter(like="[id]", axis=0)[["mean", "low", "high"]].round(4).to_numpy()
     assert ">id</th>" + "".join(f"<td>{interval_text(*row)}</td>" for row in rows) in text

@@ -231,18 +231,24 @@ def _checks(view: View, plot: Plots, refit: bool | None) -> Iterator[Block]:
         )
     if "cpo" in plot.names:
         refits = view.refit_is_quick if refit is None else lambda: refit
+        unit = "subject" if design.groupings and not design.cluster_name else "cluster"
         yield _picture(
-            "how well each cluster is predicted from the others",
+            f"how well each {unit} is predicted from the others",
             lambda: plot.cpo(refit=refits()),
-            "How well each cluster is predicted from all the others (the conditional predictive "
-            "ordinate, CPO). A low point is a surprising cluster, or just one with many events.",
+            f"How well each {unit} is predicted from all the others (the conditional predictive "
+            "ordinate, CPO). A low point is a surprising one, or just one with many events.",
         )
-        yield _table(
-            "criteria",
-            lambda: tables.criteria_table(view.fit.criteria(refits())),
-            "Scores for comparing this model with another of the same data. They mean nothing "
-            "alone.",
-        )
+        yield Block("the table of criteria", lambda: _criteria(view.fit.criteria(refits())))
+
+
+def _criteria(criteria: pd.Series) -> Html:
+    facts = criteria.attrs
+    caption = (
+        "Scores for comparing this model with another of the same data. They mean nothing alone. "
+        f"Each {facts['unit']} is left out in turn, and predicted from {facts['given']}. "
+        + facts.get("left_out", "")
+    )
+    return page.table(tables.criteria_table(criteria), caption.strip())
 
 
 def _computation(view: View, plot: Plots) -> Iterator[Block]:
