@@ -76,7 +76,7 @@ def _fitted_grid(arguments: Namespace, problems: dict[str, str]) -> dict[Hashabl
             with speaking_of(name):
                 fit = model.sample(**given(arguments, options.SAMPLING))
                 # The comparison will reuse this, and give its warnings.
-                cross_validate(fit, bool(arguments.refit))
+                cross_validate(fit, bool(arguments.refit), **given(arguments, options.UNIT))
             fits[name] = fit
         except Exception as error:  # Whatever befell one model, the others are still wanted.
             if interrupted.is_set():
@@ -96,7 +96,7 @@ def compare(arguments: Namespace) -> None:
     path, problems = checked_out(arguments), dict[str, str]()
     are_stored = len(arguments.data) > 1 or is_stored_fit(arguments.data[0])
     fits = _stored(arguments) if are_stored else _fitted_grid(arguments, problems)
-    table = jf.compare(fits, refit=bool(arguments.refit))
+    table = jf.compare(fits, bool(arguments.refit), **given(arguments, options.UNIT))
     for name, problem in problems.items():
         warn(f"{name!r} is not ranked. {problem}")
     if path or arguments.csv:

@@ -77,6 +77,7 @@ ESTIMATE = {
 CSV = {"csv": _switch("print CSV, with every digit")}
 TABLE = CSV | output("FILE.csv", "write the table as CSV")
 REFIT = {"refit": _switch("sample again without each cluster whose estimate is unreliable")}
+UNIT = {"unit": _value("GROUP", "leave out this group's levels whole, and predict them as new")}
 
 _LEVEL = {"level": _value("P", "of the intervals (default 0.95)", float)}
 _FRAILTY = {

@@ -94,7 +94,7 @@ def _parsers() -> tuple[_CommandParser, Mapping[str, _CommandParser]]:
         "Rank stored fits, or fit and rank a grid: --frailty, --baseline and --link take lists.",
         {"data": {"metavar": "DATA", "nargs": "+", "help": f"{_DATA}; or stored fits"}},
         model=options.MODEL,
-        estimation=options.SAMPLING | options.REFIT,
+        estimation=options.SAMPLING | options.REFIT | options.UNIT,
         output=options.TABLE,
         reading_the_file=options.FILE,
     )

@@ -122,7 +122,7 @@ def _from_design(arguments: Namespace, rng: np.random.Generator) -> pd.DataFrame
             "Give a SOURCE (a stored fit, data or STUDY.toml), or a design with --clusters."
         )
     unused = ("draw", "prior", "missing", "recurrent", "subject", *options.FILE, *options.SCENARIO)
-    refuse(arguments, (*unused, "effects"), "to a design")
+    refuse(arguments, unused, "to a design")
     from jfrail.study.population import population_of
 
     follow_up = _follow_up(arguments)

@@ -59,6 +59,6 @@ def compare(
     return table.sort_values("elpd_loo", ascending=False, kind="stable")
 
 
-def cross_validate(fit: Fit, refit: bool) -> None:
+def cross_validate(fit: Fit, refit: bool, unit: str = "cluster") -> None:
     """Do ahead the part of a comparison that can fail for one fit."""
-    fit._scores.pointwise("cluster", refit)
+    fit._scores.pointwise(unit, refit)

@@ -52,7 +52,7 @@ class LevelPlots(HoldsView):
             "the order." * (most > _MOST_BARS),
             f"The first {len(shown)} of {len(every)} panels." * (len(shown) < len(every)),
         )
-        y = "Effect on the log hazard, with 95% interval"
+        y = "Effect on the log hazard,\nwith 95% interval"
         return canvas.label_axes(axes, "Level, in order of its mean effect", y, *notes, thinning)
 
 
