@@ -285,7 +285,8 @@ class Fit:
         included, and `martingale` is `events` less that. `cox_snell` is a censored unit exponential
         under the model: minus the log of marginal survival, or where the column `frailty` says
         "cluster", the cumulative hazard at one draw of the cluster's frailty. With intervals, it
-        lies between `cox_snell` and `cox_snell_upper`.
+        lies between `cox_snell` and `cox_snell_upper`. Like every check, it is conditional on any
+        normal effects.
         """
         from jfrail.posterior.checks.residuals import residuals
 
@@ -308,6 +309,7 @@ class Fit:
 
         For each `cluster` and `time`, `observed` should lie between `observed_low` and
         `observed_high`. `mean`, `low` and `high` are the cumulative hazard and its uncertainty.
+        With normal effects and no cluster term, the levels of one group stand for the clusters.
         """
         from jfrail.posterior.checks.counts import fitted_counts
 
@@ -360,7 +362,7 @@ class Fit:
 
         `log_likelihood` adds that group, with a value for each draw and cluster and the frailty
         integrated out. It takes 8 bytes for each, so past 1 GB it is left out, with a warning,
-        unless you pass True.
+        unless you pass True. It is conditional on any normal effects.
         """
         from jfrail.model.storage.groups import to_arviz
 
