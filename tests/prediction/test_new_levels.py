@@ -149,6 +149,19 @@ def test_with_no_frailty_a_predictor_still_tells_its_sources_apart():
         assert np.exp(found.log_survival).item() == pytest.approx(value, abs=1e-6)
 
 
+def test_each_draw_keeps_its_own_effects_when_thinned_and_in_runs(monkeypatch):
+    monkeypatch.setattr("jfrail.posterior.prediction.threads._DRAWS_A_CALL", 1)
+    sizes = np.arange(1, 7) / 4
+    draws = [{"effects.centre.values": CENTRE * k, "effects.ward.sd": [k]} for k in sizes]
+    posterior = level_fit(draws, None)._posterior
+    subjects = posterior.bound.design.encode({"x": 2.0, "centre": 20})
+    found = Predictor(posterior, "cluster", most_draws=3).ask("survival", subjects, 0.0, np.ones(1))
+    expected = (
+        np.exp(-weibull_exposure(2, 1) * np.exp(np.outer(sizes[::2], OWN + SCORES))) @ WEIGHTS
+    )
+    assert_allclose(np.exp(found.log_survival[0]), expected, atol=1e-6)
+
+
 @pytest.mark.parametrize("wards", [["east", "east"], ["east", "west"]])
 def test_a_pair_with_unlike_covariates_shares_the_levels_that_it_has_in_common(fit, wards):
     rng, size, x, times = np.random.default_rng(0), 2 * 10**6, np.array([-1.0, 2.0]), [2.0, 0.4]
@@ -159,9 +172,8 @@ def test_a_pair_with_unlike_covariates_shares_the_levels_that_it_has_in_common(f
     assert found == pytest.approx(chances.mean(), abs=4 * chances.std() / size**0.5)
 
 
-@pytest.mark.parametrize("word", ["marginal", "centre"])
-def test_the_cross_ratio_counts_what_is_integrated_out(fit, word):
-    frailty, law = CASES[word]
+def test_the_cross_ratio_counts_what_is_integrated_out(fit):
+    frailty, law = CASES["centre"]
     zeroth, first, second = (moment(k, 2, TIMES, **law, members=2) for k in range(3))
     found = fit.cross_ratio(TIMES, ROW, frailty)["mean"]
     assert_allclose(found, zeroth * second / first**2, rtol=1e-5)

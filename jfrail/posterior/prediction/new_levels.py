@@ -66,7 +66,7 @@ def _averaged(
 
 
 def _step(sd: Array, curvature: Any = 1.0) -> Array:
-    return (curvature / _PEAK_STEP**2 + (sd / _HAZARD_STEP) ** 2) ** -0.5
+    return 1 / jnp.sqrt(curvature / _PEAK_STEP**2 + (sd / _HAZARD_STEP) ** 2)
 
 
 def _lambert(log_x: Array) -> Array:

@@ -172,7 +172,7 @@ class Predictor:
         # Where each query takes a quadrature, idle ones soon cost more than another compilation.
         frailty, link = self.bound.frailty, self.bound.link
         costly = len(frailty.knots) or not link.is_proportional
-        size, growth = (8, 2) if costly else (32, 4)
+        size, growth = (8, 2) if costly else (32 if self._offsets is None else 8, 4)
         while size < count:
             size *= growth
         return min(size, self.chunk)
