@@ -1,4 +1,4 @@
-"""PyMC with nutpie on a workload of several levels, centred or not. Any frailty is integrated out."""
+"""PyMC with nutpie on a workload of several levels, with any frailty integrated out."""
 
 import time
 

@@ -36,6 +36,7 @@ class Transport(NamedTuple):
     """How each of the other parameters changes the linear part."""
     loadings: Float[Array, "direction coef"]
     shear: Float[Array, "direction parameter"]
+    """0 for the effects' own parameters, under which the scores' prior was worked out."""
     offset: Any
     """The scores at the mode."""
     warp: warp.Warp
