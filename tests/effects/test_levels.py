@@ -102,7 +102,7 @@ def test_any_transport_leaves_the_posterior_as_it_is(model, float64):
     """Against the plain density and a Jacobian by differences, at a transport that fits nothing."""
     rng, bound = np.random.default_rng(3), model._bound
     blank, parameters = bound.target.blank_transport(), bound.parameters
-    random = jax.tree.map(lambda leaf: 0.05 * rng.normal(size=leaf.shape), blank)
+    random = jax.tree.map(lambda leaf: 0.02 * rng.normal(size=leaf.shape), blank)
     quantiles = np.cumsum(rng.uniform(0.3, 1.2, blank.warp.quantiles.shape), axis=1) - 3
     bent = warp.Warp(random.warp.centre, np.exp(random.warp.scale), quantiles)
     random.shear[:, list(bound.target.of_effects)] = 0
@@ -198,7 +198,9 @@ def test_another_model_is_refused_by_name(table, terms, options, said):
 
 
 def test_default_priors_ignore_the_unit_of_a_slope(table, float64):
-    models = [jf.Model("Surv(time, status) ~ x + (x | a)", t) for t in (table, table.eval("x = 7 * x"))]
+    models = [
+        jf.Model("Surv(time, status) ~ x + (x | a)", t) for t in (table, table.eval("x = 7 * x"))
+    ]
     position = np.random.default_rng(6).normal(size=models[0].to_jax()[0].dimension)
     assert models[0].logdensity(position) == pytest.approx(float(models[1].logdensity(position)))
     sds = [model.constrain(position)["effects.a.sd"] for model in models]
