@@ -17,7 +17,7 @@ from jfrail.density.bound import BoundModel
 from jfrail.density.evaluate import why_not_finite
 from jfrail.density.target import ModelTarget
 from jfrail.posterior.diagnostics import cut_off_text, out_of_range_text
-from jfrail.posterior.laplace.roughness import roughness
+from jfrail.posterior.laplace.roughness import failure, roughness
 from jfrail.posterior.summary import out_of_range
 from jfrail.posterior.text import model_text, table_text, warnings_text
 from jfrail.sampling.mode import STARTS, dispersed, find_modes
@@ -200,6 +200,8 @@ def require_optimum(bound: BoundModel) -> None:
     for own in bound.parameters.unknowns:
         if own.no_optimum:
             raise ModelError(own.no_optimum)
+    if reason := failure(bound):
+        raise ModelError(reason)
 
 
 def optimise(bound: BoundModel, with_prior: bool) -> Optimum:

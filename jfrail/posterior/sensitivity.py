@@ -19,6 +19,7 @@ from jfrail.density.bound import BoundModel
 from jfrail.density.likelihood import Likelihood
 from jfrail.density.parameters.map import ParameterMap
 from jfrail.posterior.draws import Posterior
+from jfrail.posterior.optimum import require_optimum
 from jfrail.posterior.prior_terms import prior_terms
 from jfrail.posterior.summary import out_of_range, reported
 
@@ -38,19 +39,20 @@ def _positions(parameter_map: ParameterMap, draws: Params) -> Array:
     return jax.vmap(parameter_map.inverse)(draws)
 
 
-def _marginal(bound: BoundModel, draws: Params) -> np.ndarray | None:
-    """At evenly spaced draws, and NaN at the others. None where there is no quick way."""
+def _marginal(bound: BoundModel, draws: Params) -> np.ndarray:
+    """At evenly spaced draws, and NaN at the others; or at all, if there is no quick way."""
     from jfrail.posterior.laplace.marginal import Marginal
 
     columns = sum(len(term.columns) for term in bound.effects.terms)
     is_large = bound.effects.size > _MOST_EFFECTS or columns * len(bound.design.table) > _MOST_CELLS
-    if is_large or any(own.no_optimum for own in bound.parameters.unknowns):
-        return None
+    values = np.full(len(draws["coef"]), np.nan)
+    if is_large:
+        return values
     try:
+        require_optimum(bound)
         marginal = Marginal(bound, with_prior=False)
     except ModelError:
-        return None
-    values = np.full(len(draws["coef"]), np.nan)
+        return values
     rows = slice(None, None, -(-len(values) // _MARGINAL_DRAWS))
     positions = _positions(bound.parameter_map, {name: x[rows] for name, x in draws.items()})
     values[rows] = [marginal.roughly(position) for position in positions]
@@ -82,25 +84,21 @@ def sensitivity(posterior: Posterior) -> pd.DataFrame:
         np.sum(term.unconstrained if term.is_on_log else term.stated, axis=1)
         for term in prior_terms(bound, draws, only_defaults=False)
     )
-    marginal = _marginal(bound, draws) if bound.effects.terms else None
-    given = _log_likelihoods(bound.likelihood, draws) if marginal is None else marginal
-    densities = np.stack([log_prior, given])
-    # A draw that has rounded to the very edge of a range has no density.
-    usable = np.isfinite(densities) & np.isfinite(log_prior)
-    usable = usable if marginal is not None else usable & usable[1]
+    if bound.effects.terms:
+        log_likelihood = _marginal(bound, draws)
+        usable = np.isfinite([log_prior, log_prior + log_likelihood])
+    else:
+        log_likelihood = _log_likelihoods(bound.likelihood, draws)
+        # A draw that has rounded to the very edge of a range has no density.
+        usable = np.isfinite([log_prior + log_likelihood] * 2)
     columns = reported(posterior)
     table = pd.DataFrame(np.nan, list(columns), ["prior", "likelihood"])
-    for label in table.index.drop(out_of_range(bound, columns)) if usable[1].any() else ():
-        values, pairs = columns[label].ravel(), zip(densities, usable, strict=True)
-        table.loc[label] = [_sensitivity(values[own], density[own]) for density, own in pairs]
+    for name, density, own in zip(
+        table, np.stack([log_prior, log_likelihood]), usable, strict=True
+    ):
+        for label in table.index.drop(out_of_range(bound, columns)) if own.any() else ():
+            table.loc[label, name] = _sensitivity(columns[label].ravel()[own], density[own])
     prior, likelihood = (table[name] >= _THRESHOLD for name in table)
     words = np.where(likelihood, "prior and data both matter", "prior outweighs data")
-    if bound.effects.terms and marginal is None:
-        # This likelihood cannot say whether the data inform the effects' own parameters.
-        is_own = table.index.str.startswith("effects.")
-        table.loc[is_own, "likelihood"], words = np.nan, np.where(is_own, "prior matters", words)
-    table = table.assign(diagnosis=np.where(prior, words, ""))
-    if bound.effects.terms:
-        how = "conditional on" if marginal is None else "integrated over"
-        table.attrs["likelihood"] = f"{how} the normal effects"
-    return table
+    words = np.where(table["likelihood"].isna(), "prior matters", words)
+    return table.assign(diagnosis=np.where(prior, words, ""))

@@ -125,6 +125,13 @@ def test_few_events_warn_and_too_many_effects_are_refused(monkeypatch):
     model = model_of("(1 | id)", effects={"id": "normal"})
     with pytest.warns(jf.JfrailWarning, match=r"overstate.*cluster\(id\) with frailty='lognormal'"):
         model.mle()
+    rows = model_of(
+        "(1 | row)",
+        DATA.assign(row=DATA.index // 2, status=DATA.index % 2),
+        effects={"row": "normal"},
+    )
+    with pytest.raises(jf.ModelError, match="No level of row holds more than one event"):
+        rows.mle()
     monkeypatch.setattr(limits, "LAPLACE_EFFECTS", limits.LAPLACE_EFFECTS._replace(most=3))
     with pytest.raises(jf.ModelError, match=r"too long. Use sample\(\)"):
         model.map()

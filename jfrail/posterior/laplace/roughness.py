@@ -3,29 +3,45 @@
 import numpy as np
 
 from jfrail.density.bound import BoundModel
-from jfrail.density.effects.term import INTERCEPT
+from jfrail.density.effects.term import INTERCEPT, NormalEffects
 
 _FEWEST_EVENTS = 3.0
 
 
+def _events(bound: BoundModel, term: NormalEffects) -> np.ndarray:
+    """In each level that has rows."""
+    assert bound.design.covariates.level is not None
+    level = bound.design.covariates.level[:, term.index]
+    return np.bincount(level, bound.design.outcome.total_events)[np.unique(level)]
+
+
+def _remedy(bound: BoundModel, term: NormalEffects) -> str:
+    if term.basis is not None or term.columns != (INTERCEPT,) or bound.design.cluster_name:
+        return "Use sample()."
+    column = term.group.rpartition(":")[2]
+    unique = f" ({column} must then have a label of its own for each)" * (column != term.group)
+    return (
+        f"Use sample(), or give these levels cluster({column}) with frailty='lognormal' in place "
+        f"of their normal effect, which is integrated accurately{unique}."
+    )
+
+
 def roughness(bound: BoundModel) -> list[str]:
     """A warning for each grouping whose levels say too little for their effects to be normal."""
-    design, found = bound.design, []
+    return [
+        f"The levels of {term.group} hold {events:.2g} events on average. With so few, Laplace's "
+        f"approximation is rough, and tends to overstate their variance. {_remedy(bound, term)}"
+        for term in bound.effects.terms
+        if (events := _events(bound, term).mean()) < _FEWEST_EVENTS
+    ]
+
+
+def failure(bound: BoundModel) -> str | None:
+    """With an effect for each event, the approximation can rise without end as the sd grows."""
     for term in bound.effects.terms:
-        assert design.covariates.level is not None
-        level = design.covariates.level[:, term.index]
-        events = design.outcome.total_events.sum() / len(np.unique(level))
-        if events >= _FEWEST_EVENTS:
-            continue
-        could_be_frailty = term.basis is None and term.columns == (INTERCEPT,)
-        column = term.group.rpartition(":")[2]
-        other = (
-            f", or give these levels cluster({column}) with frailty='lognormal' in place of their "
-            "normal effect, which is integrated accurately"
-        ) + f" ({column} must then have a label of its own for each)" * (column != term.group)
-        found.append(
-            f"The levels of {term.group} hold {events:.2g} events on average. With so few, "
-            "Laplace's approximation is rough, and tends to overstate their variance. Use "
-            f"sample(){other * (could_be_frailty and not design.cluster_name)}."
-        )
-    return found
+        if _events(bound, term).max() <= 1:
+            return (
+                f"No level of {term.group} holds more than one event, and there Laplace's "
+                f"approximation fails, so mle() and map() have no answer. {_remedy(bound, term)}"
+            )
+    return None

@@ -1,6 +1,7 @@
 """The maximum of the approximation."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from jfrail.sampling.mode import Modes, starts_at
 _NUDGE = 1e-3
 _LEAST_SLOPE = 2e-5
 _MOST_STEPS = 400
+# On the sampler's scale: how far an sd is below its start, and a correlation of 0.9.
+_VANISHED, _SMALL, _STRONG = 4.0, 2.0, 1.5
 
 
 class Top(NamedTuple):
@@ -29,6 +32,20 @@ def _starts(density: ModelTarget, offsets: Array) -> Array:
     return starts_at(density, offsets)
 
 
+def _escapes(bound: BoundModel, top: np.ndarray, start: np.ndarray) -> Iterator[np.ndarray]:
+    """Further starts. A correlation of the wrong sign drives an sd to 0, and then cannot change."""
+    for term in bound.effects.terms:
+        if "correlation" not in term.parameters:
+            continue
+        sd, correlation = (
+            bound.parameter_map.span(term.name_of(name), "whole") for name in ("sd", "correlation")
+        )
+        for sign in (-1, 1) if np.any(top[sd] < start[sd] - _VANISHED) else ():
+            moved = top.copy()
+            moved[sd], moved[correlation] = np.maximum(top[sd], start[sd] - _SMALL), sign * _STRONG
+            yield moved
+
+
 def marginal_maximum(bound: BoundModel, density: ModelTarget, offsets: np.ndarray) -> Top:
     marginal = Marginal(bound, with_prior=bool(density.switches[0]))
     # With about this curvature assumed at first, no early step throws an sd to 0.
@@ -39,11 +56,14 @@ def marginal_maximum(bound: BoundModel, density: ModelTarget, offsets: np.ndarra
         value, gradient = marginal(position)
         return -value, -gradient
 
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        climbs: list[Any] = [
-            minimize(loss, start, jac=True, method="BFGS", options=options)
-            for start in _starts(density, offsets[[0, -1]])
-        ]
+    def climbed(start: np.ndarray) -> Any:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            return minimize(loss, start, jac=True, method="BFGS", options=options)
+
+    starts = _starts(density, offsets[[0, -1]])
+    climbs = list(map(climbed, starts))
+    first = min(climbs, key=lambda climb: climb.fun).x
+    climbs += map(climbed, _escapes(bound, first, starts[0]))
     best = min(climbs, key=lambda climb: climb.fun)
     nudges = _NUDGE * np.eye(density.size)
     hessian = np.array([loss(best.x + x)[1] - loss(best.x - x)[1] for x in nudges]) / (2 * _NUDGE)
