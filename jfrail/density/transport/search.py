@@ -103,7 +103,10 @@ def _next_round(target: "EffectsTarget", latent: Any, last: _Round) -> _Round:
     size, effects = target.dense_size, target.effects
     at, is_other = _expanded(target, latent, last.points), _all_but(target.of_effects, size)
     pulls = is_other & _all_but(target.moved, size)
-    fitted = transport.fitted(effects, at, is_other, pulls, len(target.warped))
+    # Far from the mode a Newton step can land anywhere, so the first climb starts without one.
+    slopes = jax.tree.map(lambda own: own * (last.number > 0), (at.gradient, at.by_effect))
+    at = at._replace(gradient=slopes[0], by_effect=slopes[1])
+    fitted = transport.fitted(effects, at, _all_but(target.warped, size), pulls, len(target.warped))
     target = target.through(fitted)
     # Given the effects, their sds have only their priors' curvature.
     white = transport.whitener(at.hessian + np.diag(~is_other * (4 + effects.size / 8)))
@@ -127,8 +130,9 @@ def _next_round(target: "EffectsTarget", latent: Any, last: _Round) -> _Round:
         last.number + 1,
         last.evaluations + top.evaluations + 2 * (size + len(at.summed[0])),
     )
-    # A round that finds nothing finite ends the search at the one before it.
-    return choose(jnp.isfinite(top.loss), found, last._replace(gain=0 * last.gain))
+    # The averages are noisy, but a round that is far lower ends the search at the one before it.
+    is_sound = found.logdensity > last.logdensity - (5 + effects.size / 10)
+    return choose(is_sound, found, last._replace(gain=0 * last.gain))
 
 
 def modes_of(target: "EffectsTarget") -> Modes:
