@@ -45,13 +45,16 @@ class Data:
     level: Any = None
     """For normal effects: each row's level in each grouping, and all their columns."""
     z: Any = None
+    slopes: tuple[tuple[int, int | None], ...] = field(default=(), metadata={"static": True})
+    """Each column of `z` that is no intercept, with the column of `x` that is the same, if any."""
 
     def replace(self, **columns: Any) -> "Data":
         """A copy with other values in some columns, which keep their shapes and types.
 
         A subject that entered at the start of its first row enters at that row's new start.
+        A random slope follows its covariate in `x`, unless `z` is given too.
         """
-        known = [name for name in ("x", "offset", *_OUTCOME) if getattr(self, name) is not None]
+        known = [n for n in ("x", "z", "offset", *_OUTCOME) if getattr(self, n) is not None]
         for name, values in columns.items():
             if name not in known:
                 raise ModelError(f"These data have no {name!r} to replace. {choices(name, known)}")
@@ -64,6 +67,8 @@ class Data:
             if name == "event":  # A cast must not make a fraction or a NaN look possible.
                 values = xp.where(values == xp.round(values), values, -1)
             columns[name] = jnp.asarray(values, old.dtype)
+        if "x" in columns and "z" not in columns and self.slopes:
+            columns["z"] = self._following(columns["x"])
         if "start" in columns and self.entry is not None:
             start, follows = columns["start"], self.follow_up.enters & (self.entry == self.start)
             columns["entry"] = jnp.where(follows | (start < self.entry), start, self.entry)
@@ -71,6 +76,15 @@ class Data:
         if columns.keys() & _OUTCOME and not is_traced(new._outcome):
             _check(_possible(*jax.device_get(new._outcome), counted=self.counted))
         return new
+
+    def _following(self, x: Any) -> Any:
+        places, sources = zip(*self.slopes, strict=True)
+        if None in sources:
+            raise ModelError(
+                "A random slope's column is not one of x, so it cannot follow the new values. "
+                "Replace z in the same call, or pass z=data.z to keep it."
+            )
+        return jnp.asarray(self.z).at[:, np.array(places)].set(x[:, np.array(sources)])
 
     def guarded(self) -> "Data":
         """The same, except that a row with an impossible outcome has an undefined likelihood."""

@@ -11,10 +11,11 @@ from jax import Array
 
 from jfrail.core.arrays import namespace
 from jfrail.core.parts import Params, Part
-from jfrail.data.design import Outcome
+from jfrail.data.design import Design, Outcome
 from jfrail.data.design.subjects import Subjects, previous_rows, subjects_of
 from jfrail.density.bound import BoundModel
 from jfrail.density.data import Data
+from jfrail.density.effects.term import INTERCEPT
 from jfrail.density.evaluate import lent
 from jfrail.density.layout import Group, Tier
 from jfrail.density.likelihood import Layout, laid_out, most_affordable, room_for_any
@@ -39,6 +40,12 @@ class FollowUp(Part):
         return jnp.where(self.following < 0, jnp.inf, start[self.following] - self.pause)
 
 
+def _slopes(design: Design) -> tuple[tuple[int, int | None], ...]:
+    names = [name for grouping in design.groupings for name in grouping.terms]
+    sources = {name: place for place, name in enumerate(design.coef_names)}
+    return tuple((i, sources.get(name)) for i, name in enumerate(names) if name != INTERCEPT)
+
+
 def stackable(bound: BoundModel, subject: str | None, recurrent: bool | None) -> Data:
     """A model's data as JAX arrays, laid out for any outcome of these sizes."""
     design, frailty = bound.design, bound.frailty
@@ -48,6 +55,7 @@ def stackable(bound: BoundModel, subject: str | None, recurrent: bool | None) ->
         start=design.outcome.start,
         upper=design.outcome.upper if design.outcome.kind == "interval" else None,
         follow_up=FollowUp(design.outcome, subjects_of(design, subject, recurrent)),
+        slopes=_slopes(design),
     )
     room = room_for_any(data, frailty, len(design.clusters))
     return jax.tree.map(jnp.asarray, lent(laid_out(bound.hazard, frailty, data, room)))

@@ -204,11 +204,8 @@ class ModelParameters(Part):
         effects, log_normal = self.effects.from_scores(centred, scores)
         return {**centred, **unknowns, **effects}, total + log_prior + log_jacobian + log_normal
 
-    def position(self, ready: Params, unknowns: Params) -> Array:
-        """From what `from_user` gives."""
-        centred = self.map.complete(ready)
-        scores = self.effects.to_scores({**centred, **unknowns})
-        return jnp.concatenate([self.map.inverse(centred), *scores])
+    def position(self, centred: Params) -> Array:
+        return jnp.concatenate([self.map.inverse(centred), *self.effects.to_scores(centred)])
 
     def with_the_rest(self, centred: Params, variate: Callable[[str, Any], Array]) -> Params:
         """The map's parameters, with draws of the unknowns and the normal effects."""

@@ -269,7 +269,7 @@ def _constrain(parameters: ModelParameters, position: Array, unknowns: Params) -
 
 @jax.jit
 def _position(parameters: ModelParameters, ready: Params, unknowns: Params) -> Array:
-    return parameters.position(ready, unknowns)
+    return parameters.position({**parameters.map.complete(ready), **unknowns})
 
 
 @jax.jit

@@ -29,7 +29,8 @@ def _centred(
 
     def one(params: Params) -> tuple[Params, Array]:
         ready, unknowns = parameters.from_user(params)
-        centred, log_prior = parameters.log_prior(parameters.position(ready, unknowns), unknowns)
+        position = parameters.position(parameters.map.complete(ready) | unknowns)
+        centred, log_prior = parameters.log_prior(position, unknowns)
         return centred, log_prior + likelihood.total(centred)
 
     return jax.lax.map(one, draws)

@@ -103,7 +103,7 @@ def _climbs(target: Target, offsets: Array, tolerance: Array, most: Array) -> An
 
 def find_modes(target: Target, offsets: Array, tolerance: Array, most: Array) -> Modes:
     """Climb from each of `starts_at`."""
-    if (own := target.own_search()) is not None:
+    if (own := target.own_search(offsets)) is not None:
         return own
     climbs = as_one_kernel(lambda: _climbs(target, offsets, tolerance, most))
     (positions, losses, gradients, evaluations), count = climbs, len(offsets)

@@ -25,8 +25,6 @@ class Stage(NamedTuple):
     """Whether the stage is worth sampling on only if the posterior is near Gaussian."""
     trial: int = 0
     """Gaussian proposals to make first. If they suit, they are all the warm-up."""
-    learns_length: bool = False
-    """Whether the last stretch of warm-up also decides the length of the paths."""
 
 
 def stages(
@@ -66,7 +64,7 @@ def stages(
         stages = [Stage(quick, 0.9, *lengths), Stage(sturdy, 0.97, *lengths)]
     if options.target_accept is not None:
         stages = [stage._replace(target_accept=options.target_accept) for stage in stages[:3]]
-    return [stage._replace(learns_length=is_transported) for stage in stages]
+    return stages
 
 
 def _divided(warmup: int, least_window: int) -> tuple[tuple[int, ...], int]:

@@ -93,7 +93,7 @@ def _warm_up(
         chains, trace = runner.run("warming up", stage.kernel, tuning, chains, length)
         chains, tuning = pooled_step(chains)[0], relearnt(tuning, trace)
     chains, trace = runner.run("warming up", stage.kernel, tuning, chains, stage.settling)
-    if stage.learns_length:
+    if tuning.transport is not None:
         tuning = lengthened(tuning, trace)
     if stage.trusts_mode:
         strayed = plan.straying(trace, tuning)

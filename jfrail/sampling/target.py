@@ -57,8 +57,8 @@ class Target(Part):
     def coordinate_count(self) -> int:
         return self.size
 
-    def own_search(self) -> Any:
-        """Its `Modes`, if it must learn a transport before any search can find them."""
+    def own_search(self, offsets: Array) -> Any:
+        """Its `Modes` from these offsets, if finding them takes a transport that it must learn."""
         return None
 
     def blank_transport(self) -> Any:

@@ -78,6 +78,18 @@ def test_the_likelihood_is_that_worked_by_hand(model, table, float64):
         model.log_likelihood({k: v for k, v in params.items() if not k.endswith("values")})
 
 
+def test_a_slope_follows_its_covariate(table, float64):
+    model, other = (
+        jf.Model("Surv(time, status) ~ w + x + (x | a)", t) for t in (table, table.eval("x = -x"))
+    )
+    np.testing.assert_array_equal(
+        model.to_jax()[1].replace(x=other.to_jax()[1].x).z, np.c_[np.ones(48), -table["x"]]
+    )
+    data = jf.Model("Surv(time, status) ~ x + (I(x^2) | a)", table).to_jax()[1]
+    with pytest.raises(jf.ModelError, match="Replace z in the same call"):
+        data.replace(x=-data.x)
+
+
 def test_the_effects_have_the_stated_covariance(model, float64):
     pure = model.to_jax()[0]
     position = np.random.default_rng(2).normal(0, 0.5, pure.dimension)

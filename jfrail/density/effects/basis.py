@@ -87,7 +87,8 @@ class Basis(Part):
         return rotations
 
     def rotated(self, rotations: Sequence[Array]) -> "Basis":
-        return self.replace(axes=tuple(map(jnp.matmul, self.axes, rotations)))
+        pairs = zip(self.axes, rotations, strict=True)
+        return self.replace(axes=tuple(jnp.matmul(*own, precision="highest") for own in pairs))
 
     def _stored(self, values: Array) -> Array:
         """XLA would otherwise work out each value again for every gather that reads it."""

@@ -168,6 +168,10 @@ def as_text(prior: Any) -> str | None:
 def as_distribution(prior: Any) -> Any:
     if not isinstance(prior, Prior):
         return prior
+    if prior.family == "LKJ":
+        raise ModelError(
+            f"{prior!r} is a prior on a matrix. NumPyro's is LKJ(dimension, concentration)."
+        )
     import numpyro.distributions
 
     from jfrail.density.parameters import student

@@ -76,6 +76,7 @@ def _flat(arrays: Sequence[Array]) -> Array:
 
 
 def blank(effects: Effects, size: int, warped: int) -> Transport:
+    """Of the right shapes, and fit for nothing else."""
     counts = {index: len(_means(effects, tree)) for tree in trees(effects) for index in tree}
     zeros: Any = np.zeros
     quadratics = []
@@ -89,7 +90,10 @@ def blank(effects: Effects, size: int, warped: int) -> Transport:
         zeros(size),
         zeros(total),
         tuple(quadratics),
-        tuple(term.basis.axes if term.basis and _turns(term) else None for term in effects.terms),
+        tuple(
+            tuple(zeros(x.shape) for x in t.basis.axes) if t.basis and _turns(t) else None
+            for t in effects.terms
+        ),
         zeros((size, total)),
         zeros((directions, total)),
         zeros((directions, size)),

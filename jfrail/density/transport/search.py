@@ -16,7 +16,7 @@ from jfrail.core.arrays import choose
 from jfrail.density.transport import map as transport
 from jfrail.density.transport import warp
 from jfrail.density.transport.map import Expansion, Transport
-from jfrail.sampling.mode import Modes, climb, nudge_for
+from jfrail.sampling.mode import Modes, climb, nudge_for, starts_at
 
 if TYPE_CHECKING:
     from jfrail.density.transport.target import EffectsTarget
@@ -135,31 +135,44 @@ def _next_round(target: "EffectsTarget", latent: Any, last: _Round) -> _Round:
     return choose(is_sound, found, last._replace(gain=0 * last.gain))
 
 
-def modes_of(target: "EffectsTarget") -> Modes:
-    latent, start = jax.tree.map(jnp.asarray, target.latent), target.given.start()
+def _searched(target: "EffectsTarget", latent: Any, offsets: Array) -> tuple[_Round, Array, Array]:
+    """The best search's last round, and where every search ended and how high.
+
+    Searches are dear. So a dispersed start is tried only while nothing finite has been found, and
+    the priors' start only if it is another.
+    """
+    given, count = target.given, len(target.probes)
+    starts = starts_at(given, offsets.at[-1].set(0))
+    nothing = [jnp.zeros((count, len(term.columns), term.count)) for term in target.effects.terms]
+    blank, zero = jax.tree.map(jnp.asarray, target.blank_transport()), jnp.zeros((), int)
+
+    def before(start: Array, gain: Any) -> _Round:
+        points, lowest = (jnp.tile(start, (count, 1)), nothing), jnp.full((), -jnp.inf, start.dtype)
+        return _Round(points, blank, start, lowest, jnp.asarray(gain, start.dtype), zero, zero)
+
+    def search(best: _Round, task: tuple[Array, Array]) -> Any:
+        start, is_due = task
+        last = jax.lax.while_loop(
+            lambda now: (now.gain > _WORTH_A_ROUND) & (now.number < _MOST_ROUNDS),
+            lambda now: _next_round(target, latent, now),
+            before(start, jnp.where(is_due | jnp.isinf(best.logdensity), jnp.inf, 0.0)),
+        )
+        spent = best.evaluations + last.evaluations
+        best = choose(last.logdensity > best.logdensity, last, best)
+        return best._replace(evaluations=spent), (last.mode, last.logdensity)
+
+    is_due = jnp.zeros(len(starts), bool).at[-1].set(jnp.any(starts[-1] != starts[0]))
+    found: Any = jax.lax.scan(search, before(starts[0], 0.0), (starts, is_due))
+    best, (ends, heights) = found
+    order = jnp.argsort(-heights, stable=True)
+    return best, ends[order], heights[order]
+
+
+def modes_of(target: "EffectsTarget", offsets: Array) -> Modes:
+    latent = jax.tree.map(jnp.asarray, target.latent)
     size, places, effects = target.dense_size, np.array(target.warped, int), target.effects
-    nothing = [
-        jnp.zeros((len(target.probes), len(term.columns), term.count)) for term in effects.terms
-    ]
-    blank, endless = (
-        jax.tree.map(jnp.asarray, target.blank_transport()),
-        jnp.full((), jnp.inf, float),
-    )
-    zero = jnp.zeros((), int)
-    last = jax.lax.while_loop(
-        lambda now: (now.gain > _WORTH_A_ROUND) & (now.number < _MOST_ROUNDS),
-        lambda now: _next_round(target, latent, now),
-        _Round(
-            (jnp.tile(start, (len(target.probes), 1)), nothing),
-            blank,
-            start,
-            -endless,
-            endless,
-            zero,
-            zero,
-        ),
-    )
-    target, nudge = target.through(last.transport), nudge_for(start)
+    last, ends, heights = _searched(target, latent, offsets)
+    target, nudge = target.through(last.transport), nudge_for(last.mode)
 
     def scale_of(gradients: Array) -> tuple[Array, Array]:
         hessian = (gradients[size : 2 * size] - gradients[:size]) / (2 * nudge)
@@ -183,8 +196,8 @@ def modes_of(target: "EffectsTarget") -> Modes:
     hessian, scale = scale_of(gradients)
     bent = warp.fitted(last.mode[places], scale, values[2 * size :].reshape(-1, len(warp.GRID)))
     return Modes(
-        jnp.pad(last.mode, (0, effects.size))[None],
-        last.logdensity[None],
+        jnp.pad(ends, [(0, 0), (0, effects.size)]),
+        heights,
         hessian,
         gradients[: 2 * size].mean(axis=0),
         jax.jacfwd(target.given.coordinates)(last.mode, latent),

@@ -49,8 +49,8 @@ class EffectsTarget(Target):
     def coordinate_count(self) -> int:
         return self.given.coordinate_count
 
-    def own_search(self) -> Modes:
-        return search.modes_of(self)
+    def own_search(self, offsets: Array) -> Modes:
+        return search.modes_of(self, offsets[:, : self.dense_size])
 
     def blank_transport(self) -> Transport:
         return transport.blank(self.effects, self.dense_size, len(self.warped))

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,9 +12,9 @@ from jfrail.core.compiling import program
 from jfrail.core.errors import ConvergenceWarning, ModelError, first_few, warn
 from jfrail.core.parts import Params
 from jfrail.density.bound import BoundModel
-from jfrail.density.effects.model import Effects
+from jfrail.density.likelihood import Likelihood
+from jfrail.density.model_parameters import ModelParameters
 from jfrail.density.parameters.map import ParameterMap
-from jfrail.density.target import ModelTarget
 from jfrail.posterior.comparison.bridge import bridge
 from jfrail.posterior.diagnostics import convergence_problems
 from jfrail.posterior.draws import Posterior
@@ -38,21 +37,17 @@ class Evidence:
 
 
 @program
-def _log_densities(density: ModelTarget, effects: Effects, points: Array) -> Array:
-    def at(point: Array) -> Array:
-        position, scores = point[: density.size], point[density.size :]
-        held, log_prior = effects.from_scores(density.parameter_map.forward(position)[0], scores)
-        return density.replace(held=held).logdensity(position, {}) + log_prior
+def _log_densities(parameters: ModelParameters, likelihood: Likelihood, points: Array) -> Array:
+    def at(position: Array) -> Array:
+        centred, log_prior = parameters.log_prior(position, {})
+        return log_prior + likelihood.total(centred)
 
     return jax.lax.map(at, points)
 
 
 @program
-def _positions(parameter_map: ParameterMap, effects: Effects, draws: Params) -> Array:
-    """The unconstrained coordinates of each draw, and then the scores of any normal effects."""
-    return jax.vmap(
-        lambda own: jnp.concatenate([parameter_map.inverse(own), *effects.to_scores(own)])
-    )(draws)
+def _positions(parameters: ModelParameters, draws: Params) -> Array:
+    return jax.vmap(parameters.position)(draws)
 
 
 @program
@@ -66,9 +61,7 @@ def log_evidence(posterior: Posterior, seed: int) -> Evidence:
     rng = np.random.default_rng(checked_seed(seed))
     _check(bound)
     size = bound.parameter_map.size + bound.effects.size
-    points = _positions(bound.parameter_map, bound.effects, posterior.pooled).reshape(
-        chains, -1, size
-    )
+    points = _positions(bound.parameters, posterior.pooled).reshape(chains, -1, size)
     # A normal density fitted to the very draws that then judge it would bias the estimate.
     teaching, judging = (half.reshape(-1, size) for half in np.array_split(points, 2, axis=1))
     centre, root = _normal_fit(teaching)
@@ -76,8 +69,7 @@ def log_evidence(posterior: Posterior, seed: int) -> Evidence:
     both = np.concatenate([judging, proposals])
     scores = np.linalg.solve(root, (both - centre).T)
     log_normal = -np.sum(scores**2, axis=0) / 2 - np.log(np.diag(root) * math.tau**0.5).sum()
-    density = ModelTarget(bound.parameter_map, bound.likelihood)
-    ratios = _log_densities(density, bound.effects, both) - log_normal
+    ratios = _log_densities(bound.parameters, bound.likelihood, both) - log_normal
     # The sampler, too, takes an undefined density for zero.
     ratios = np.where(np.isnan(ratios), -np.inf, ratios)
     found = bridge(ratios[: len(judging)].reshape(chains, -1), ratios[None, len(judging) :])
