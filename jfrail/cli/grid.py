@@ -22,6 +22,7 @@ from jfrail.cli.sources import (
 )
 from jfrail.cli.values import assigned, given, listed, refuse
 from jfrail.core.errors import JfrailError, ModelError, warn
+from jfrail.core.labels import whole_name
 from jfrail.density.parameters.priors import normalise
 from jfrail.model.comparison import cross_validate
 from jfrail.model.fit import Fit
@@ -45,7 +46,7 @@ def _cells(lists: Mapping[str, str]) -> dict[str, dict[str, Any]]:
 
 def _own_priors(model: Model, priors: Mapping[str, Any]) -> dict[str, Any]:
     names = {*model.priors, *(item.key for item in bound_of(model).parameters.declared)}
-    return {name: prior for name, prior in priors.items() if name.partition("[")[0] in names}
+    return {name: prior for name, prior in priors.items() if whole_name(name) in names}
 
 
 def _models(arguments: Namespace, problems: dict[str, str]) -> dict[str, Model]:

@@ -6,9 +6,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from jfrail.core.errors import JfrailError
+from jfrail.core.labels import OF_GROUP
 
 # A name may hold "=" between its square brackets, as coef[I(x == 1)] does.
-_ASSIGNMENT = re.compile(r"([^=\[]+(?:\[.*\])?)\s*=(.*)", re.DOTALL)
+_ASSIGNMENT = re.compile(rf"([^=\[]+(?:\[.*\](?:[^=\[]*{OF_GROUP})?)?)\s*=(.*)", re.DOTALL)
 
 
 def text(argument: str) -> str:

@@ -33,7 +33,7 @@ class Correlated(Structure):
     def __init__(self, matrix: Any) -> None:
         if matrices.is_array(matrix) or isinstance(matrix, list | tuple):
             raise DataError(f"The {_MATRIX} has no labels. {matrices.LABEL_IT}")
-        table = matrices.read_frame(matrix, matrices.is_square)
+        table = matrices.read_frame(matrix, matrices.is_square, matrices.HEAD_IT)
         labels, values = matrices.read_square(table, matrix, _MATRIX)
         negative = np.diagflat(values.diagonal() < 0)
         remedy = "A variance cannot be negative."

@@ -17,6 +17,7 @@ LABEL_IT = (
     "Label it, as in pd.DataFrame(matrix, index=labels, columns=labels), where labels is a list "
     "of the levels in the matrix's order. For a sparse matrix write matrix.toarray() there."
 )
+HEAD_IT = "A matrix must be square, with a line of the levels' labels above its first row."
 _TITLE_ROWS = 5
 
 
@@ -60,12 +61,15 @@ def is_array(given: Any) -> bool:
     return isinstance(given, np.ndarray) or hasattr(given, "tocsr")
 
 
-def read_frame(given: Any, is_matrix: Callable[[pd.DataFrame], bool]) -> pd.DataFrame:
-    """A table, whose header may be all numbers so long as it then `is_matrix`."""
+def read_frame(given: Any, is_matrix: Callable[[pd.DataFrame], bool], remedy: str) -> pd.DataFrame:
+    """A table, whose header may be all numbers so long as it then `is_matrix`.
+
+    The `remedy` is for a file that has no header.
+    """
     if not is_file(given):
         return as_table(given)
     try:
-        return read_table(given)
+        table = read_table(given)
     except DataError as error:
         if "no column names" not in str(error):
             raise
@@ -76,10 +80,14 @@ def read_frame(given: Any, is_matrix: Callable[[pd.DataFrame], bool]) -> pd.Data
                 are_ids = all(map(str.isdigit, names)) and len(set(names)) == len(names)
                 if are_ids and is_matrix(table):
                     return table
-        raise DataError(
-            f"{error} For that option, pass jf.read_table(path, header_row=1) in place of the "
-            "path. A matrix must be square, with a label for every column."
-        ) from None
+        # Naming the first line as the header would lose what it holds.
+        raise DataError(f"{str(error).partition(' Add a row of names')[0]} {remedy}") from None
+    if {"true", "false"} & {str(name).lower() for name in table.columns}:
+        # A row of logical entries passes for a row of names.
+        with suppress(DataError):
+            if is_matrix(whole := read_table(given, header_row=1)):
+                return whole
+    return table
 
 
 def is_square(table: pd.DataFrame) -> bool:

@@ -11,11 +11,11 @@ import pandas as pd
 
 from jfrail.core.errors import DataError, ModelError, choices, some
 from jfrail.data.design.columns import find_column, name_rows, positions
-from jfrail.data.tables import as_table
 from jfrail.effects import sets
 from jfrail.effects.base import Covariance, Record, Structure
 from jfrail.effects.kinship import relationships
 from jfrail.effects.labels import SLIGHTLY, as_text, find_levels, listed, loosely
+from jfrail.effects.matrices import read_frame
 
 _ROLES = ("id", "father", "mother")
 _ZERO = re.compile(r"[0０]+")
@@ -39,7 +39,9 @@ class Pedigree(Structure):
     def __init__(
         self, table: Any, *, id: str = "id", father: str = "father", mother: str = "mother"
     ) -> None:
-        people = _read_people(as_table(table), dict(zip(_ROLES, (id, father, mother), strict=True)))
+        remedy = f"Put the column names, such as {id},{father},{mother}, above its first line."
+        table = read_frame(table, lambda _: False, remedy)
+        people = _read_people(table, dict(zip(_ROLES, (id, father, mother), strict=True)))
         _check_parents(people)
         self._people = people
         self._labels, self._parents = _in_descent(people)

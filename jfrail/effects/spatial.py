@@ -23,6 +23,7 @@ from jfrail.effects.matrices import Matrix
 
 _KINDS = ("bym2", "icar")
 _MATRIX = "adjacency matrix"
+_HEAD_IT = "Put a row of column names, such as from,to, above the first border of an edge list."
 _ISLAND = (
     "To declare an island, which has no neighbours, add a row to the edge list with its label in "
     "both columns, or a row and column of zeros to the matrix."
@@ -39,7 +40,7 @@ class Spatial(Structure):
     Args:
         edges: Two columns of labels or a list of pairs, with each border once or in both
             directions, and (a, a) for an island. Or a labelled adjacency matrix, of weights if you
-            like. A frame or a file.
+            like. A frame or a file. Or a dict of each region's neighbours.
         kind: With "icar" the effect is sd u. With "bym2" it is
             sd (sqrt(share) u + sqrt(1 - share) v), where v is independent N(0, 1).
     """
@@ -61,6 +62,7 @@ class Spatial(Structure):
         labels, weights = self._borders
         places = find_levels(labels, levels, group, "the map", _ISLAND)
         others = np.setdiff1d(np.arange(len(labels)), places)
+        others = others[[not self._means_none(place) for place in others]]
         order = np.concatenate([places, others])
         weights = weights[order][:, order]
         blocks = tuple(
@@ -77,6 +79,14 @@ class Spatial(Structure):
             )
         every = extended(levels, labels[others])
         return Covariance(every, blocks, self.kind == "bym2", notes=tuple(notes))
+
+    def _means_none(self, place: int) -> bool:
+        """Whether this label, which has no rows, is the 0 that spdep gives an island."""
+        labels, weights = self._borders
+        if labels[place] != "0":
+            return False
+        partners = weights[[place]].indices
+        return len(partners) > 0 and bool((np.diff(weights.indptr)[partners] == 1).all())
 
     def record(self) -> Record:
         return {"kind": self.kind}, self._borders.tables()
@@ -113,7 +123,25 @@ def _autoregression(members: np.ndarray, weights: np.ndarray, labels: pd.Index) 
     return Blocks(members, axes, variances / np.exp(np.log(marginal).mean(axis=1, keepdims=True)))
 
 
+def _neighbour_pairs(given: Mapping[Any, Any]) -> list[tuple[Any, Any]] | None:
+    """The borders, if this gives each region's neighbours and is no dict of columns."""
+    if not all(isinstance(own, list | tuple | set | range | np.ndarray) for own in given.values()):
+        return None
+    pairs = [(a, b) for a, own in given.items() for b in (own if len(own) else [a])]
+    if not pairs:
+        return None
+    regions, named = (set(as_text(list(side))) for side in zip(*pairs, strict=True))
+    sizes = {len(own) for own in given.values()}
+    if len(sizes) > 1:
+        return pairs if regions & named else None
+    return (
+        pairs if regions - {"0"} <= named <= regions | {"0"} and max(sizes) < len(given) else None
+    )
+
+
 def _read_map(given: Any) -> Matrix:
+    if isinstance(given, Mapping):
+        given = _neighbour_pairs(given) or given
     if matrices.is_array(given):
         if not isinstance(given, np.ndarray) or given.shape[1:] != (2,) or len(given) == 2:
             raise DataError(
@@ -127,7 +155,7 @@ def _read_map(given: Any) -> Matrix:
             if not isinstance(pair, list | tuple | np.ndarray) or len(pair) != 2:
                 raise DataError(f"Each edge must be a pair of labels, and {pair!r:.60} is not.")
         return _from_edges(pd.DataFrame(map(tuple, pairs), columns=range(2), dtype=object))
-    table = matrices.read_frame(given, _is_matrix)
+    table = matrices.read_frame(given, _is_matrix, f"{_HEAD_IT} {matrices.HEAD_IT}")
     if _is_matrix(table):
         return _from_matrix(*matrices.read_square(table, given, _MATRIX))
     if table.shape[1] != 2:
@@ -136,10 +164,12 @@ def _read_map(given: Any) -> Matrix:
             "edge list with just two columns of labels, or a square adjacency matrix with labels."
         )
     borders = _from_edges(table)
-    if matrices.is_file(given) and borders.labels.isin(as_text(table.columns)).any():
+    # A frame that was read from a file with no header has the first border for its names.
+    was_read = all(isinstance(name, str) and name.isdigit() for name in table.columns)
+    if (matrices.is_file(given) or was_read) and borders.labels.isin(as_text(table.columns)).any():
         raise DataError(
-            f"The edge list starts with {listed(table.columns)}, which look like regions. Put a "
-            "row of column names, such as from,to, above its first border."
+            f"The edge list starts with {listed(table.columns)}, which look like regions. "
+            + _HEAD_IT
         )
     return borders
 

@@ -175,14 +175,17 @@ class Fit:
 
         return frailties(self._posterior, level)
 
-    def effects(self, *, level: float = 0.95) -> pd.DataFrame:
+    def effects(
+        self, groups: str | Sequence[str] | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
         """The normal effects, on the log hazard scale, for each `group`, `level` and `term`.
 
         The other columns are `mean`, `sd`, `low` and `high`. Levels with no data are included.
+        `groups` picks one group or several by name.
         """
         from jfrail.posterior.prediction.levels import effects
 
-        return effects(self._posterior, level)
+        return effects(self._posterior, groups, level)
 
     def dependence(self, *, level: float = 0.95) -> pd.DataFrame:
         """Those of `variance`, `kendall_tau`, `log_time_correlation`, `non_susceptible` that exist.
@@ -191,7 +194,8 @@ class Fit:
         The column `exists` is the share of draws at which a measure does, and which are summarised.
 
         With normal effects those are given the effects. Each grouping, and the frailty, then also
-        has its `log_hazard_variance`, `variance_share` and `median_hazard_ratio`.
+        has its `log_hazard_variance`, `variance_share` and `median_hazard_ratio`. A grouping's
+        intervals for the first and the last are both images of the HPD interval of its sd.
         """
         from jfrail.posterior.prediction.heterogeneity import dependence
 
@@ -225,6 +229,7 @@ class Fit:
 
         Under normal effects the observations are those of `loo`, `dic` is left out, and the
         maximum is by Laplace's approximation. `attrs["left_out"]` says why any score is missing.
+        `bic` compares only between fits with the same `attrs["unit"]` and `attrs["n"]`.
         """
         return self._scores.criteria(refit)
 

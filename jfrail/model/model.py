@@ -175,7 +175,7 @@ class Model:
         """Maximum likelihood. Fixed parameters stay fixed; all other priors are ignored.
 
         Normal effects are integrated out by Laplace's approximation, here and in `map`, and
-        `params` holds their conditional modes.
+        `effects` holds their conditional modes.
         """
         from jfrail.posterior.optimum import optimise
 

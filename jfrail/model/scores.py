@@ -1,5 +1,6 @@
 """What a fit keeps of its criteria, since refits and maxima are slow to find again."""
 
+import re
 import warnings
 from functools import cached_property
 
@@ -15,6 +16,11 @@ from jfrail.posterior.laplace.roughness import roughness
 from jfrail.posterior.optimum import optimise
 
 _NO_DIC = "dic is left out, since it would be conditional on the normal effects."
+
+
+def _for_sampled(problem: str) -> str:
+    """Without the closing advice to sample, which has been done."""
+    return re.split(r" (?:Use|Or use) sample\(\)", problem)[0]
 
 
 class Scores:
@@ -66,11 +72,11 @@ class Scores:
             return None, []
         lacking = "aic and bic are left out, for want of a maximum likelihood."
         if rough := roughness(self._posterior.bound):
-            return None, [f"{lacking} {rough[0].partition(' Use ')[0]}"]
+            return None, [f"{lacking} {_for_sampled(rough[0])}"]
         try:
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 optimum = optimise(self._posterior.bound, with_prior=False)
         except ModelError as error:
-            return None, [f"{lacking} {error}"]
+            return None, [f"{lacking} {_for_sampled(str(error))}"]
         opening = "aic and bic assume a regular maximum of the likelihood, and this is not one."
-        return optimum.log_likelihood, [f"{opening} {problem}" for problem in optimum.warnings]
+        return optimum.log_likelihood, [f"{opening} {_for_sampled(x)}" for x in optimum.warnings]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jfrail.core.errors import ModelError
+from jfrail.core.labels import whole_name
 from jfrail.plots import canvas
 from jfrail.plots.base import HoldsView, places_of, spread
 from jfrail.plots.canvas import COLOURS, FAINT, INK, MAIN, literal
@@ -98,9 +99,14 @@ def _chosen(
 
 
 def _title(ax: Axes, name: object, figure: str) -> None:
-    if len(str(name)) > _TITLE_ROOM:
-        name = str(name).removeprefix("effects.")
-    ax.set_title(f"{literal(name, _TITLE_ROOM)}   {figure}".strip(), fontsize="small", loc="left")
+    lines = [str(name)]
+    if len(lines[0]) > _TITLE_ROOM:
+        whole = whole_name(lines[0])
+        lines = [whole.removeprefix("effects."), lines[0].removeprefix(whole)]
+        if len("".join(lines)) <= _TITLE_ROOM:
+            lines = ["".join(lines)]
+    title = "\n".join(literal(line, _TITLE_ROOM) for line in lines if line)
+    ax.set_title(f"{title}   {figure}".strip(), fontsize="small", loc="left")
 
 
 def _autocorrelation(values: np.ndarray) -> np.ndarray:

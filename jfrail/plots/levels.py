@@ -44,8 +44,8 @@ class LevelPlots(HoldsView):
         tables = dict(iter(fit.effects().groupby(["group", "term"], sort=False)))
         for each, (group, term) in zip(axes, shown, strict=True):
             _draw(each, tables[group, term], named=canvas.MOST_TICKS // (1 + (len(shown) > 4)))
-            what = "intercept" if term == "intercept" else f"slope of {literal(term, 24)}"
-            each.set_title(f"{literal(group, 24)}: {what}", fontsize="medium", loc="left")
+            what = "Intercept" if term == "intercept" else f"Slope of {literal(term, 24)}"
+            each.set_title(f"{what}, by {literal(group, 24)}", fontsize="medium", loc="left")
         most = max(len(tables[panel]) for panel in shown)
         notes = (
             f"Where there are more than {_MOST_BARS} levels, that many have a bar, evenly through "

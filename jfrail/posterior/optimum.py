@@ -12,6 +12,7 @@ from jax import Array
 
 from jfrail.core.compiling import Program, program
 from jfrail.core.errors import ConvergenceWarning, ModelError, warn
+from jfrail.core.labels import whole_name
 from jfrail.core.parts import Params, Support
 from jfrail.density.bound import BoundModel
 from jfrail.density.evaluate import why_not_finite
@@ -27,6 +28,11 @@ _Z = 1.959963984540054
 _LEAST_CURVATURE = 1e-3
 # For central differences on that scale, which are then good to about eight digits.
 _STEP = 1e-4
+_REMEDIES = {
+    "sd": "Where an sd is 0, drop that term from before the bar.",
+    "correlation": "To leave out a correlation, write || in place of |.",
+    "spatial_share": "For a spatial share of 1 use kind='icar', and for 0 independent effects.",
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,6 +41,8 @@ class Optimum:
     log_likelihood: float
     """The total over clusters, with any normal effects integrated out."""
     warnings: tuple[str, ...]
+    effects: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
+    """The conditional modes of any normal effects, under `effects.<group>.values`."""
     _table: pd.DataFrame = field(kw_only=True)
     _heading: str = field(kw_only=True)
 
@@ -129,9 +137,7 @@ class Maximum:
         values = bound.parameters.free_columns(self.params)
         slopes = {key: slopes[key].reshape(size, *shown[key].shape) for key in shown}
         self.estimates = {
-            label: Estimate(
-                values[label][()], self._error(x), shown[label.partition("[")[0]].support
-            )
+            label: Estimate(values[label][()], self._error(x), shown[whole_name(label)].support)
             for label, x in bound.parameters.free_columns(slopes).items()
         }
         self.lost = out_of_range(bound, values)
@@ -184,16 +190,25 @@ class Maximum:
         if not self.is_reached:
             problems.append(
                 "The search stopped short of an optimum, so the estimates are unreliable. "
-                "Try a simpler model, or sample(), whose priors steady it."
+                "Try a simpler model. Or use sample(), whose priors steady it."
             )
         if blank:
             problems.append(
                 f"No standard error exists for {', '.join(blank)}: the optimum is at the edge of "
-                "the range or on a ridge, so the data do not determine the value. Fix it, use a "
-                "simpler family, or use sample()."
+                "the range or on a ridge, so the data do not determine the value. "
+                f"{' '.join(dict.fromkeys(map(_remedy, blank)))} Or use sample()."
             )
         cut_off = cut_off_text(self.bound, {k: v[None] for k, v in self.centred.items()})
         return [*problems, cut_off] if cut_off else problems
+
+
+def _remedy(label: str) -> str:
+    """A parameter cannot be fixed at an end of its range, but a simpler model can stand for it."""
+    if label.startswith("effects."):
+        return _REMEDIES[whole_name(label).rpartition(".")[2]]
+    if label.startswith("frailty."):
+        return "Use a simpler family, or frailty='none' if the clusters do not differ."
+    return "Fix it at a value inside its range, or use a simpler family."
 
 
 def require_optimum(bound: BoundModel) -> None:
@@ -221,10 +236,13 @@ def optimise(bound: BoundModel, with_prior: bool) -> Optimum:
     if bound.effects.terms:
         name = "Marginal posterior mode" if with_prior else "Maximum marginal likelihood"
         name += ", by Laplace's approximation"
+    # Among the parameters, simulation would reuse the modes in place of drawing new effects.
+    modes = {key: found.params[key] for key in bound.effects.keys}
     return Optimum(
-        found.params,
+        {key: value for key, value in found.params.items() if key not in modes},
         float(found.log_likelihood),
         (*problems, *found.cautions),
+        effects=modes,
         _table=table,
         _heading=f"{name}: {model_text(found.bound)}",
     )

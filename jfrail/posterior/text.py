@@ -5,10 +5,12 @@ import textwrap
 from collections.abc import Sequence
 from operator import itemgetter
 
+import numpy as np
 import pandas as pd
 
 from jfrail.density.bound import BoundModel
 from jfrail.effects.base import Normal
+from jfrail.effects.labels import listed
 from jfrail.posterior.draws import EXTERNAL, Posterior
 from jfrail.posterior.summary import hazard_ratios
 
@@ -42,6 +44,19 @@ def _levels_text(bound: BoundModel) -> list[str]:
     return [line if len(line) <= _WIDTH else "normal effects: " + ",\n  ".join(groups)]
 
 
+def _without_rows_text(bound: BoundModel) -> list[str]:
+    """A slip in a map would otherwise pass for a region."""
+    lines, level = [], bound.design.covariates.level
+    for grouping, codes in zip(
+        bound.design.groupings, () if level is None else level.T, strict=True
+    ):
+        empty = grouping.levels[np.bincount(codes, minlength=len(grouping.levels)) == 0]
+        if len(empty):
+            counted = _counted(len(empty), "level")
+            lines.append(f"{grouping.name} has {counted} with no rows: {listed(empty)}")
+    return lines
+
+
 def _entry_text(bound: BoundModel) -> list[str]:
     if not (bound.design.groupings and bound.design.outcome.entry.any()):
         return []
@@ -68,6 +83,7 @@ def model_text(bound: BoundModel) -> str:
         design.formula,
         words + ("" if link.is_proportional else f", link {link!r}"),
         *_levels_text(bound),
+        *_without_rows_text(bound),
         ", ".join(counts),
         *_entry_text(bound),
     ]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jfrail.core.errors import ModelError, warn
+from jfrail.core.labels import whole_name
 from jfrail.core.parts import REAL
 from jfrail.density.bound import BoundModel
 from jfrail.posterior.diagnostics import out_of_range_text
@@ -44,7 +45,7 @@ def _derived(found: Maximum, estimands: Estimands) -> dict[str, Estimate]:
 def _owner(label: str) -> str:
     """The part that a parameter belongs to, or for normal effects, the group."""
     if label.startswith("effects."):
-        return label.partition("[")[0].rpartition(".")[0]
+        return whole_name(label).rpartition(".")[0]
     return label.partition(".")[0]
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from jax import Array
 
 from jfrail.core.compiling import program
+from jfrail.core.labels import whole_name
 from jfrail.core.parts import EDITION, Params, Part, part_params
 from jfrail.data.design import build_design
 from jfrail.data.design.build import design_of
@@ -182,7 +183,7 @@ class Scenario(Source):
 
     def _truth(self, fitted: BoundModel, label: str, scale: float) -> float:
         true, value = self.bound, float(self.values.get(label, math.nan))
-        role, _, name = label.partition("[")[0].partition(".")
+        role, _, name = whole_name(label).partition(".")
         if label == _VARIANCE and not len(true.frailty.knots) + len(fitted.frailty.knots):
             return self.variance / scale**2
         if role == "coef":

@@ -85,10 +85,11 @@ def test_the_maximum_is_that_of_laplaces_approximation():
     best = model_of("(x | centre) + cluster(id)").mle()
     assert "marginal likelihood, by Laplace" in repr(best)
     assert not best.warnings
+    assert "effects.centre.values" not in best.params
     point = best.summary()["estimate"].to_numpy()
     assert best.log_likelihood == pytest.approx(at(point)[0], abs=1e-6)
     np.testing.assert_allclose(
-        best.params["effects.centre.values"].ravel(), at(point)[1], atol=1e-6
+        best.effects["effects.centre.values"].ravel(), at(point)[1], atol=1e-6
     )
 
     def slope(values):

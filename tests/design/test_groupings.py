@@ -77,7 +77,7 @@ def test_against_a_construction_by_hand(seed, terms):
     table = made_up(seed)
     design = pickle.loads(pickle.dumps(design_of(terms, table)))
     assert [grouping.name for grouping in design.groupings] == list(MEANINGS[terms])
-    assert design.notes == ()
+    assert all("has no fixed term" in note for note in design.notes)
     z = []
     for grouping, codes in zip(design.groupings, design.covariates.level.T, strict=True):
         blocks = [block.split() for block in MEANINGS[terms][grouping.name].split("/")]
@@ -219,6 +219,7 @@ def test_the_number_of_effects_is_limited():
         ("(0 + flag | a)", "factor(flag) for lme4's"),
         ("(flag | c)", "I(flag | c) for a logical or"),
         ("(0 + f || a)", "f[u], f[v], f[w] are correlated"),
+        ("y + (1 + x | a)", "forced to be 0. Unless that is meant, add x to"),
         (". + (x | b)", "'b' a covariate as well as a group"),
     ],
 )
@@ -226,7 +227,10 @@ def test_notes(terms, note):
     assert note in " ".join(design_of(terms).notes)
 
 
-@pytest.mark.parametrize("terms", ["strata(a) + (0 + x | a)", "(I(c + 7) | a)", "(1 + flag | c)"])
+@pytest.mark.parametrize(
+    "terms",
+    ["x + strata(a) + (0 + x | a)", "factor(c) + (I(c + 7) | a)", "flag + (1 + flag | c)"],
+)
 def test_sound_terms_get_no_note(terms):
     assert design_of(terms).notes == ()
 

@@ -34,7 +34,7 @@ def fit():
 
 def test_the_caterpillar_shows_the_draws_in_order(fit):
     titles = [ax.get_title("left") for ax in fit.plot.effects().axes]
-    assert titles == ["site: intercept", "site: slope of x", "id: intercept"]
+    assert titles == ["Intercept, by site", "Slope of x, by site", "Intercept, by id"]
     figure, draws = fit.plot.effects(terms="x"), fit.draws["effects.site.values"][..., 1]
     order = np.argsort(draws.mean(axis=(0, 1)))
     np.testing.assert_allclose(points(figure, "estimate")[:, 1], draws.mean(axis=(0, 1))[order])
@@ -70,5 +70,5 @@ def test_the_report_describes_the_levels_and_does_not_list_them(fit, tmp_path, m
     assert "site has 4 levels, each with its own level of risk and its own effect of x" in text
     assert f"Each row is left out in turn, and predicted from {fit.loo().attrs['given']}" in text
     assert text.count("person") < 20
-    rows = fit.dependence().filter(like="[id]", axis=0)[["mean", "low", "high"]].round(4).to_numpy()
+    rows = fit.dependence().filter(like="[id]", axis=0)[["mean", "low", "high"]].to_numpy()
     assert ">id</th>" + "".join(f"<td>{interval_text(*row)}</td>" for row in rows) in text

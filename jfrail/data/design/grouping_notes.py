@@ -47,6 +47,18 @@ def grouping_notes(
                 )
         yield from _slope_notes(grouping, codes, z)
         yield from _reading_notes(group, grouping, data)
+        yield from _mean_notes(formula, group)
+
+
+def _mean_notes(formula: Formula, group: Group) -> Iterator[str]:
+    fixed = [*formula.variables, *formula.strata, *formula.offsets]
+    columns = {name for node in fixed for name in node.columns}
+    if lacking := [node.enclosed for node in group.variables if columns.isdisjoint(node.columns)]:
+        yield (
+            f"The effect of {some(lacking)} varies by {group.name!r} but has no fixed term, so its "
+            f"mean over the levels is forced to be 0. Unless that is meant, add "
+            f"{' + '.join(lacking)} to the formula outside the parentheses too."
+        )
 
 
 def _fixed_partitions(

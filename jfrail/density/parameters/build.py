@@ -12,6 +12,7 @@ import numpy as np
 
 from jfrail.core.arrays import is_traced, namespace
 from jfrail.core.errors import ModelError, choices
+from jfrail.core.labels import whole_name
 from jfrail.core.parts import POSITIVE, REAL, Parameter, Part, Prior, Scales, Support, Walk
 from jfrail.density.parameters import priors
 from jfrail.density.parameters.correlation import LKJ, Correlations, GivenLkj, Lkj
@@ -129,7 +130,7 @@ def declare(
 
 def without_walks(declared: Sequence[Declared], given: Iterable[str]) -> list[Declared]:
     """A vector that is given a prior of its own is one whole, and no longer a walk."""
-    keys, items = {name.partition("[")[0] for name in given}, list[Declared]()
+    keys, items = {whole_name(name) for name in given}, list[Declared]()
     for item in declared:
         if item.role == "step" and item.key in keys:
             first, axis = items.pop(), range(item.shape[-1] + 1)
@@ -181,9 +182,10 @@ def _given_rule(name: str, prior: Any, declared: Declared) -> Rule:
         return Constant(prior, is_unit_free=False)
     low, high = priors.bounds_of(name, prior)
     if any(not is_traced(end) and np.any((end < lower) | (end > upper)) for end in (low, high)):
+        half = "HalfNormal, " * (lower == 0 and upper == math.inf)
         raise ModelError(
             f"The prior on {name} puts weight on impossible values: {allowed}. "
-            "Choose a distribution on that range, such as LogNormal, Gamma, Beta or Uniform."
+            f"Choose a distribution on that range, such as {half}LogNormal, Gamma, Beta or Uniform."
         )
     if is_traced((low, high)):
         is_inside = jnp.all((lower <= low) & (high <= upper))

@@ -92,8 +92,10 @@ def _levels(view: View, plot: Plots, dependence: Callable[[], pd.DataFrame]) -> 
     yield _table(
         "variances",
         lambda: tables.levels_table(dependence()),
-        "How much the levels differ, as means with 95% intervals."
-        + " With slopes, a variance is averaged over the fitted rows." * sloped,
+        "How much the levels differ, as means with 95% intervals. A group's intervals for the "
+        "variance and the ratio both follow from the shortest interval of its standard deviation."
+        + " With slopes, a variance is averaged over the fitted rows."
+        * sloped,
     )
     yield _picture(
         "each level's estimated effects, in order",
@@ -192,9 +194,10 @@ def _verdict(view: View) -> str:
     baseline = "baseline='spline' (--baseline spline)"
     if view.facts.baseline in ("spline", "piecewise"):
         baseline = "more knots in the baseline"
+    frailty = " or with another frailty" * view.facts.has_frailty
     return (
         f"{opening}, so the model may misjudge how risk changes with time. Fit it again with "
-        f"{baseline} or with another frailty, and compare the results."
+        f"{baseline}{frailty}, and compare the results."
     )
 
 
@@ -246,6 +249,7 @@ def _criteria(criteria: pd.Series) -> Html:
     caption = (
         "Scores for comparing this model with another of the same data. They mean nothing alone. "
         f"Each {facts['unit']} is left out in turn, and predicted from {facts['given']}. "
+        + "BIC compares only between models whose n counts the same units. " * ("bic" in criteria)
         + facts.get("left_out", "")
     )
     return page.table(tables.criteria_table(criteria), caption.strip())

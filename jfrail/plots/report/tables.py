@@ -62,16 +62,20 @@ def levels_table(table: pd.DataFrame) -> pd.DataFrame:
     """From `dependence`: a row for each group, and one for any frailty."""
     parts = table.index.str.extract(rf"(?s)^({'|'.join(_OF_LEVELS)})\[(.*)\]$").dropna()
     # An interval that starts at 4e-08 starts at 0 for any reader.
-    texts = np.array(_intervals(table.iloc[parts.index].round(4)))
+    numbers = table.iloc[parts.index][["mean", "low", "high"]]
+    texts = np.array(_intervals(numbers.mask(numbers < 5e-5, 0.0)))
     columns = {heading: texts[parts[0] == name] for name, heading in _OF_LEVELS.items()}
     found = pd.DataFrame({"Source": parts[1].unique(), **columns})
     return found if len(found) > 1 else found.drop(columns=_OF_LEVELS["variance_share"])
 
 
 def criteria_table(criteria: pd.Series) -> pd.DataFrame:
+    sizes = {"bic": f" (n = {criteria.attrs['n']:,} {criteria.attrs['unit']}s)"}
     return pd.DataFrame(
         {
-            "Criterion": [name.upper().replace("_", "-") for name in criteria.index],
+            "Criterion": [
+                name.upper().replace("_", "-") + sizes.get(name, "") for name in criteria.index
+            ],
             "Value": [f"{value:,.1f}" for value in criteria],
             "Better if": [_BETTER[criteria.attrs["scale"][name]] for name in criteria.index],
         }

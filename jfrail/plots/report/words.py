@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from jfrail.core.labels import whole_name
 from jfrail.plots.base import Facts, View
 from jfrail.plots.canvas import family_label
 
@@ -161,7 +162,7 @@ def effect_words(facts: Facts) -> list[str]:
 def priors_table(view: View) -> pd.DataFrame:
     rows = []
     for name, prior, is_given in view.priors():
-        whole = name.partition("[")[0]
+        whole = whole_name(name)
         role = _ROLES.get(whole) or _ROLES[whole.partition(".")[0]]
         source = "Analyst" if is_given else "Default"
         rows.append((name, role, prior, source))

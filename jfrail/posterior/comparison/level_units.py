@@ -41,7 +41,7 @@ class WithinLevels(Clusters):
     def given(self) -> str:
         names = " and ".join(own.term.group for own in self._owns)
         own = f"; effects of {names} that are its alone are integrated out" * bool(names)
-        return f"all other data, and so the normal effects of the levels that it shares{own}"
+        return f"all other data, including what those say about the effects of its levels{own}"
 
     def without(self, unit: int) -> BoundModel:
         kept = self.bound.design.covariates.cluster != unit

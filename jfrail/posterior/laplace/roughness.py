@@ -15,6 +15,10 @@ def _events(bound: BoundModel, term: NormalEffects) -> np.ndarray:
     return np.bincount(level, bound.design.outcome.total_events)[np.unique(level)]
 
 
+def _has_free_sd(bound: BoundModel, term: NormalEffects) -> bool:
+    return bool(bound.parameters.shown[term.name_of("sd")].free.any())
+
+
 def _remedy(bound: BoundModel, term: NormalEffects) -> str:
     if term.basis is not None or term.columns != (INTERCEPT,) or bound.design.cluster_name:
         return "Use sample()."
@@ -30,7 +34,9 @@ def roughness(bound: BoundModel) -> list[str]:
     """A warning for each grouping whose levels say too little for their effects to be normal."""
     return [
         f"The levels of {term.group} hold {events:.2g} events on average. With so few, Laplace's "
-        f"approximation is rough, and tends to overstate their variance. {_remedy(bound, term)}"
+        "approximation is rough"
+        + ", and tends to overstate their variance" * _has_free_sd(bound, term)
+        + f". {_remedy(bound, term)}"
         for term in bound.effects.terms
         if (events := _events(bound, term).mean()) < _FEWEST_EVENTS
     ]
@@ -39,7 +45,7 @@ def roughness(bound: BoundModel) -> list[str]:
 def failure(bound: BoundModel) -> str | None:
     """With an effect for each event, the approximation can rise without end as the sd grows."""
     for term in bound.effects.terms:
-        if _events(bound, term).max() <= 1:
+        if _has_free_sd(bound, term) and _events(bound, term).max() <= 1:
             return (
                 f"No level of {term.group} holds more than one event, and there Laplace's "
                 f"approximation fails, so mle() and map() have no answer. {_remedy(bound, term)}"

@@ -23,7 +23,7 @@ from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prediction import request
 from jfrail.posterior.prediction.intervals import COLUMNS, mean_and_interval, on_grid
 from jfrail.posterior.prediction.laws import Drawn, GivenValue, Law
-from jfrail.posterior.prediction.levels import Measures, level_measures
+from jfrail.posterior.prediction.levels import Measures, intervals_from_sd, level_measures
 from jfrail.posterior.prediction.predictor import Draws, Predictor, distinct
 from jfrail.posterior.prediction.quantities import with_limit_at_zero
 
@@ -153,9 +153,14 @@ def _measures(posterior: Posterior) -> Measures:
 
 def dependence(posterior: Posterior, level: float) -> pd.DataFrame:
     level, rows = request.checked_level(level), {}
-    for name, (draws, meaning) in _measures(posterior).items():
+    measures = _measures(posterior)
+    from_sd = intervals_from_sd(posterior, measures, level)
+    for name, (draws, meaning) in measures.items():
         if (exists := np.isfinite(draws)).any():
             rows[name] = [*mean_and_interval(draws[None, exists], level)[0], exists.mean(), meaning]
+            if name in from_sd:
+                rows[name][1:3] = from_sd[name]
+                rows[name][-1] += "; the interval follows from the sd's"
     return pd.DataFrame.from_dict(rows, orient="index", columns=[*COLUMNS, "exists", "meaning"])
 
 
@@ -185,14 +190,24 @@ def cross_ratio(
         raise ModelError(f"With frailty={frailty!r}, cross_ratio needs the rows of newdata.")
     predictor = Predictor(posterior, source)
 
-    def at(rows: np.ndarray, times: np.ndarray) -> Draws:
+    def at(predictor: Predictor, rows: np.ndarray, times: np.ndarray) -> Draws:
         twin = covariates.take(rows)
         first = predictor.ask("hazard", twin, 0.0, times, (twin, times))
         second = predictor.ask("squared_hazard", twin, 0.0, times, (twin, times))
         return np.exp(second.log_mean - 2 * first.log_mean)
 
     def draws_of(rows: np.ndarray, times: np.ndarray) -> Draws:
-        return with_limit_at_zero(at, rows, times, float(bound.scales.time))
+        typical, zero = float(bound.scales.time), times == 0
+        if not (bound.effects.terms and zero.any()):
+            return with_limit_at_zero(partial(at, predictor), rows, times, typical)
+        # At time 0 new levels give a factor of exp(variance), reached too slowly to extrapolate.
+        plain, variance = predictor.apart_from_levels(covariates.take(rows[zero]))
+        values = np.empty((len(rows), predictor.draw_count))
+        limit = with_limit_at_zero(partial(at, plain), rows[zero], times[zero], typical)
+        values[zero] = limit * np.exp(variance)
+        if not zero.all():
+            values[~zero] = at(predictor, rows[~zero], times[~zero])
+        return values
 
     table = on_grid(draws_of, distinct(covariates), times, predictor, level, covariates.cluster)
     table.insert(0, "row", labels.repeat(len(times)))

@@ -13,6 +13,8 @@ from jfrail.posterior.summary import hpd
 COLUMNS = ["mean", "low", "high"]
 
 _VALUES_IN_CACHE = 2**17
+# A mean rests on a few draws if the largest thousandth of them give this share of it.
+_MOST_SHARE, _FEWEST_DRAWS = 0.2, 100
 
 
 def mean_and_interval(draws: Draws, level: float) -> np.ndarray:
@@ -32,21 +34,55 @@ def mean_and_interval(draws: Draws, level: float) -> np.ndarray:
     return np.where(np.isnan(table[:, :1]), np.nan, table)
 
 
+def _is_unsteady(draws: Draws, table: np.ndarray, level: float) -> np.ndarray:
+    """Whether each mean lies outside its interval, or rests on a few draws."""
+    # An ordinary mean may well lie outside a narrow interval.
+    mean, low, high = (table if level >= 0.95 else mean_and_interval(draws, 0.95)).T
+    unsteady = ~np.isclose(mean, mean.clip(low, high), rtol=1e-9, atol=0) & ~np.isnan(mean)
+    if (count := draws.shape[1]) >= _FEWEST_DRAWS:
+        sizes, few = np.abs(draws), max(1, count // 1000)
+        sizes.partition(-few, axis=1)
+        unsteady |= sizes[:, -few:].sum(axis=1) > _MOST_SHARE * sizes.sum(axis=1)
+    return unsteady
+
+
+def _warn_of_means(table: np.ndarray, medians: dict[int, float]) -> None:
+    first = min(medians)
+    mean, low, high = table[first]
+    which = "One mean" if len(medians) == 1 else "Each of several means"
+    warn(
+        f"{which} lies outside its interval or rests on a few draws, so do not report it. "
+        f"{'It' if len(medians) == 1 else 'The first'} is {mean:.3g}, where the median is "
+        f"{medians[first]:.3g} and the interval {low:.3g} to {high:.3g}. With few levels the sd of "
+        "normal effects can be very large, and an average over new levels, which grows as "
+        "exp(sd²/2), may then have no posterior mean. Report the interval, predict for known "
+        "levels with frailty='cluster', or give the sd a prior with a lighter tail, such as "
+        "HalfNormal(0.5). Its scale must be small enough: well below 1 for an intercept."
+    )
+
+
 def tabulate(
     draws_of: Callable[[np.ndarray], Draws],
     pieces: Iterable[np.ndarray],
     level: float,
-    threads: int | None,
+    predictor: Predictor,
 ) -> np.ndarray:
     """`mean_and_interval` of all the queries, of which `draws_of` gets one piece at a time."""
 
     def summarise(queries: np.ndarray) -> None:
         with np.errstate(all="ignore"):
-            table[queries] = mean_and_interval(draws_of(queries), level)
+            draws = draws_of(queries)
+            table[queries] = mean_and_interval(draws, level)
+            if predictor.bound.effects.terms:
+                odd = _is_unsteady(draws, table[queries], level)
+                medians.update(zip(queries[odd], np.median(draws[odd], axis=1), strict=True))
 
+    medians: dict[int, float] = {}
     pieces = list(pieces)
     table = np.empty((sum(map(len, pieces)), 3))
-    in_threads(summarise, pieces, threads)
+    in_threads(summarise, pieces, predictor.threads)
+    if medians:
+        _warn_of_means(table, medians)
     if np.isnan(table).any():
         warn(
             "Some results are undefined and left blank (NaN): at some draws they come to 0 / 0, "
@@ -71,6 +107,6 @@ def on_grid(
         lambda cells: draws_of(first[cells // width], points[cells % width]),
         predictor.pieces(np.repeat(clusters, width), chunk),
         level,
-        predictor.threads,
+        predictor,
     )
     return pd.DataFrame(table.reshape(-1, width, 3)[kind].reshape(-1, 3), columns=COLUMNS)

@@ -12,8 +12,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jfrail.core.compiling import program
-from jfrail.core.errors import ModelError, UnwrittenError
+from jfrail.core.errors import ModelError, UnwrittenError, choices
 from jfrail.core.parts import Params, part_params
+from jfrail.data.design import Design
 from jfrail.frailty.base import Frailty
 from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prediction import request
@@ -33,18 +34,23 @@ _REACH = np.linspace(-9.0, 9.0, 1025)
 _SAMPLE_SIZE = 2048
 
 
-def effects(posterior: Posterior, level: float) -> pd.DataFrame:
+def effects(posterior: Posterior, groups: Any, level: float) -> pd.DataFrame:
     level, bound = request.checked_level(level), posterior.bound
     if not bound.effects.terms:
-        raise ModelError(
-            "This model has no normal effects: a lone (1 | id) or cluster(id) is the frailty, "
-            "which frailties() gives. For a normal effect in its place, write (1 | id) and pass "
-            "effects={'id': 'normal'}."
-        )
-    groupings, tables = bound.design.groupings, []
+        raise ModelError(f"This model has no normal effects. {_how_to_ask(bound.design)}")
+    known = {own.name: place for place, own in enumerate(bound.design.groupings)}
+    names = list(groups) if pd.api.types.is_list_like(groups) else [groups]
+    names = list(known) if groups is None else list(dict.fromkeys(map(str, names)))
+    if not names:
+        raise ModelError("Name at least one group.")
+    for name in names:
+        if name not in known:
+            raise ModelError(f"The fit has no group {name!r}. {choices(name, known)}")
+    groupings, tables = [bound.design.groupings[known[name]] for name in names], []
     # One column of labels would otherwise turn whole numbers into floats.
     mixed = len({grouping.levels.dtype for grouping in groupings}) > 1
-    for grouping, term in zip(groupings, bound.effects.terms, strict=True):
+    for grouping in groupings:
+        term = bound.effects.terms[known[grouping.name]]
         labels = grouping.levels.astype(object) if mixed else grouping.levels
         table = pd.DataFrame({"group": grouping.name, "level": labels.repeat(len(term.columns))})
         table["term"] = list(term.columns) * len(labels)
@@ -52,6 +58,16 @@ def effects(posterior: Posterior, level: float) -> pd.DataFrame:
         table[["mean", "sd", "low", "high"]] = _summarised(draws, level, posterior.options.threads)
         tables.append(table)
     return pd.concat(tables, ignore_index=True)
+
+
+def _how_to_ask(design: Design) -> str:
+    if (node := design.parsed.cluster) is None:
+        return "For some, add (1 | g) for a column g of groups, and pass effects={'g': 'normal'}."
+    return (
+        f"A lone (1 | {node.text}) or cluster({node.text}) is the frailty, which frailties() "
+        f"gives. For a normal effect in its place, write (1 | {node.text}) and pass "
+        f"effects={{{node.label!r}: 'normal'}}."
+    )
 
 
 def _summarised(
@@ -118,6 +134,20 @@ def _frailty_gaps(frailty: Frailty, draws: Params, count: int) -> np.ndarray:
     except UnwrittenError:  # A user's family need have neither a density nor a sampler.
         pass
     return gaps
+
+
+def intervals_from_sd(
+    posterior: Posterior, measures: Measures, level: float
+) -> dict[str, np.ndarray]:
+    """Shortest intervals on two scales would contradict each other, so both follow the sd's."""
+    found = {}
+    for term in posterior.bound.effects.terms:
+        variance = f"log_hazard_variance[{term.group}]"
+        ends = mean_and_interval(np.sqrt(measures[variance][0])[None], level)[0, 1:]
+        with np.errstate(over="ignore"):
+            found[f"median_hazard_ratio[{term.group}]"] = np.exp(_MEDIAN_GAP * ends)
+        found[variance] = ends**2
+    return found
 
 
 def level_measures(posterior: Posterior) -> Measures:

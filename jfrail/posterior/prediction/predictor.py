@@ -1,5 +1,6 @@
 """Puts questions to a posterior, a bounded number of subjects at a time."""
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
@@ -16,7 +17,7 @@ from jfrail.frailty.base import Frailty
 from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prediction.laws import Drawn, GivenValue, KnownCluster, Law, NewCluster
 from jfrail.posterior.prediction.mixtures import AtRisk
-from jfrail.posterior.prediction.offsets import Offsets, with_own_levels
+from jfrail.posterior.prediction.offsets import SPREAD, Offsets, with_own_levels
 from jfrail.posterior.prediction.questions import STOP, Question, answer
 from jfrail.posterior.prediction.threads import in_threads, put, runs_of_draws
 
@@ -118,6 +119,15 @@ class Predictor:
         for law, rows in self.batches(subjects.cluster):
             self.fill(logs, evaluate, law, rows)
         return Answer(logs[0], logs[1] if len(logs) > 1 else np.broadcast_to(0.0, logs[0].shape))
+
+    def apart_from_levels(self, subjects: Covariates) -> tuple["Predictor", Draws | float]:
+        """A predictor with the subjects' normal effects at 0, and the variance of the new ones."""
+        if self._offsets is None:
+            return self, 0.0
+        plain = copy.copy(self)
+        plain._offsets = None
+        spread = self._offsets.of([subjects], self.draws["place"]).get(SPREAD)
+        return plain, 0.0 if spread is None else spread.T**2
 
     def pieces(self, cluster: np.ndarray, size: int | None = None) -> Iterator[np.ndarray]:
         """The places of queries that share a law, a chunk at a time."""
