@@ -25,7 +25,7 @@ with pm.Model() as model:
     sd = pm.Exponential("sd", 1, shape=len(terms))
     eta, total = pt.dot(x, coef), pt.dot(p.status @ x, coef)
     for place, (group, weight) in enumerate(terms):
-        count = group.max() + 1
+        count = int(group.max()) + 1
         if p.form == "centred":
             effect = pm.Normal(f"u{place}", 0, sd[place], shape=count)
         else:
