@@ -77,7 +77,8 @@ def write_workload(name: str, folder: Path) -> None:
     if name in LEVELS:
         table = several_levels(name)
         # Every tool expects the clusters in the third column from the end.
-        table.insert(table.shape[1] - 2, "id", table.pop("id") if "id" in table else table.index)
+        if "id" not in table:
+            table.insert(table.shape[1] - 2, "id", table.index)
     elif rows:
         table = clusters_of_four(rows, frailty)
     else:
