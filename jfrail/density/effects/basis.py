@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -36,7 +37,7 @@ def _stacked(arrays: list[np.ndarray], fill: float) -> np.ndarray:
 
 
 def _last_gives_zero(values: Array) -> Array:
-    return jnp.pad(values, [(0, 0), (0, 1)])
+    return jnp.pad(values, (0, 1))
 
 
 class Basis(Part):
@@ -60,25 +61,28 @@ class Basis(Part):
         pieces = np.split(numbers, np.cumsum([mask.size for mask in kept])[:-1])
         self.numbers = tuple(x.reshape(mask.shape) for x, mask in zip(pieces, kept, strict=True))
 
-    def values(self, coefs: Float[Array, "any axis"]) -> Float[Array, "any level"]:
-        padded = self._product("sla,csa->csl", self._stored(coefs), self.numbers)
+    def values(self, coefs: Float[Array, "column axis"]) -> Float[Array, "column level"]:
+        # A column at a time, since XLA multiplies by a vector five times as fast as by a row.
+        columns = self._stored(coefs)
+        padded = jnp.stack([self._product("sla,sa->sl", own, self.numbers) for own in columns])
         return self._stored(self._stored(padded)[:, self.level_places])
 
     def projected(self, values: Float[Array, "any level"]) -> Float[Array, "any axis"]:
-        return self._product("sla,csl->csa", values, self.members)[:, self.axis_places]
+        padded = jax.vmap(lambda own: self._product("sla,sl->sa", own, self.members))(values)
+        return padded[:, self.axis_places]
 
     def squared(self) -> "Basis":
         """Its `projected` takes a diagonal matrix over levels to that matrix's new diagonal."""
         return self.replace(axes=tuple(axes**2 for axes in self.axes))
 
     def scaled(self, scale: Float[Array, " axis"]) -> "Basis":
-        scale = _last_gives_zero(scale[None])
+        scale = _last_gives_zero(scale)
         pairs = zip(self.axes, self.numbers, strict=True)
-        return self.replace(axes=tuple(axes * scale[0, own][:, None] for axes, own in pairs))
+        return self.replace(axes=tuple(axes * scale[own][:, None] for axes, own in pairs))
 
     def diagonalising(self, weights: Float[Array, " level"]) -> list[Array]:
         """The rotations after which `axes' diag(weights) axes` is diagonal."""
-        weights, rotations = _last_gives_zero(jnp.maximum(weights, 0)[None])[0], []
+        weights, rotations = _last_gives_zero(jnp.maximum(weights, 0)), []
         for axes, members, numbers in zip(self.axes, self.members, self.numbers, strict=True):
             matrix = jnp.einsum("sla,slb->sab", axes * weights[members][..., None], axes)
             # A negative eigenvalue keeps the padding in front.
@@ -97,7 +101,7 @@ class Basis(Part):
     def _product(self, subscripts: str, given: Array, indices: Sequence[Any]) -> Array:
         given = _last_gives_zero(given)
         products = (
-            jnp.einsum(subscripts, axes, given[:, index], precision="highest")
+            jnp.einsum(subscripts, axes, given[index], precision="highest").ravel()
             for axes, index in zip(self.axes, indices, strict=True)
         )
-        return jnp.concatenate([own.reshape(len(given), -1) for own in products], axis=1)
+        return jnp.concatenate(list(products))
