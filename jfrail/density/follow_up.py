@@ -12,10 +12,10 @@ from jax import Array
 from jfrail.core.arrays import namespace
 from jfrail.core.parts import Params, Part
 from jfrail.data.design import Design, Outcome
+from jfrail.data.design.groupings import INTERCEPT
 from jfrail.data.design.subjects import Subjects, previous_rows, subjects_of
 from jfrail.density.bound import BoundModel
 from jfrail.density.data import Data
-from jfrail.density.effects.term import INTERCEPT
 from jfrail.density.evaluate import lent
 from jfrail.density.layout import Group, Tier
 from jfrail.density.likelihood import Layout, laid_out, most_affordable, room_for_any

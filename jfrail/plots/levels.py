@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jfrail.data.design import Design
+from jfrail.data.design.groupings import INTERCEPT
 from jfrail.plots import canvas
 from jfrail.plots.base import HoldsView, check_applies, places_of, spread
 from jfrail.plots.canvas import FAINT, MAIN, PALE, literal
@@ -44,7 +45,7 @@ class LevelPlots(HoldsView):
         tables = dict(iter(fit.effects().groupby(["group", "term"], sort=False)))
         for each, (group, term) in zip(axes, shown, strict=True):
             _draw(each, tables[group, term], named=canvas.MOST_TICKS // (1 + (len(shown) > 4)))
-            what = "Intercept" if term == "intercept" else f"Slope of {literal(term, 24)}"
+            what = "Intercept" if term == INTERCEPT else f"Slope of {literal(term, 24)}"
             each.set_title(f"{what}, by {literal(group, 24)}", fontsize="medium", loc="left")
         most = max(len(tables[panel]) for panel in shown)
         notes = (

@@ -8,6 +8,7 @@ from operator import itemgetter
 import numpy as np
 import pandas as pd
 
+from jfrail.data.design.groupings import INTERCEPT
 from jfrail.density.bound import BoundModel
 from jfrail.effects.base import Normal
 from jfrail.effects.labels import listed
@@ -109,7 +110,7 @@ def _within(bound: BoundModel) -> str:
     frailty = "" if bound.frailty.is_constant else " at the same frailty"
     if not bound.design.groupings:
         return frailty
-    has_slopes = any(own.terms != ("intercept",) for own in bound.design.groupings)
+    has_slopes = any(own.terms != (INTERCEPT,) for own in bound.design.groupings)
     return " within a level" + " with average slopes" * has_slopes + (frailty and f",{frailty}")
 
 

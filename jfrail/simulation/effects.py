@@ -11,9 +11,10 @@ from jax import Array
 from jfrail.core.compiling import program
 from jfrail.core.errors import ModelError
 from jfrail.core.parts import Params
+from jfrail.data.design.groupings import INTERCEPT
 from jfrail.density.bound import BoundModel
 from jfrail.density.effects.build import Levels
-from jfrail.density.effects.term import INTERCEPT, NormalEffects
+from jfrail.density.effects.term import NormalEffects
 
 TRUE_EFFECT = "true_effect"
 _POOL_SETS, _POOL_EFFECTS = 10_000, 1_000_000

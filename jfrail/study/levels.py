@@ -9,6 +9,7 @@ import numpy as np
 from jfrail.core.errors import ModelError
 from jfrail.data.design import Design
 from jfrail.data.design.formula import read_formula
+from jfrail.data.design.nesting import is_constant_within
 from jfrail.density.bound import BoundModel
 from jfrail.density.effects.term import NormalEffects
 from jfrail.density.parameters.build import element_labels
@@ -44,12 +45,6 @@ def inherited(
     return found
 
 
-def _lies_within(codes: np.ndarray, coarser: np.ndarray) -> bool:
-    parent = np.empty(codes.max() + 1, coarser.dtype)
-    parent[codes] = coarser
-    return bool((parent[codes] == coarser).all())
-
-
 class Kept:
     """A level that a model leaves out passes its variance to any that lies within it.
 
@@ -81,7 +76,7 @@ class Kept:
         return own is not None and set(term.columns) <= set(own.columns)
 
     def _absorbs(self, codes: np.ndarray) -> bool:
-        return any(_lies_within(codes, lost) for lost in self._lost)
+        return any(is_constant_within(codes, lost) for lost in self._lost)
 
     def effects(self, values: Mapping[str, float]) -> dict[str, float]:
         """The truths of the fitted effects' parameters, from the scenario's `values` by label."""

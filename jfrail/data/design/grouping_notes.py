@@ -14,6 +14,7 @@ from jfrail.data.design.evaluate import Evaluator
 from jfrail.data.design.formula import Formula
 from jfrail.data.design.functions import BASES
 from jfrail.data.design.groupings import INTERCEPT, Grouping
+from jfrail.data.design.nesting import is_constant_within
 from jfrail.data.design.syntax import Node
 
 # A slope's column is far from 0 if its mean is this many of its standard deviations away.
@@ -38,7 +39,7 @@ def grouping_notes(
         formula.groups, groupings, covariates.level.T, columns, strict=True
     ):
         for name, partition in fixed.items():
-            if INTERCEPT in grouping.terms and _is_constant_within(partition, codes):
+            if INTERCEPT in grouping.terms and is_constant_within(partition, codes):
                 yield (
                     f"Each level of {group.name!r} already has a hazard of its own through {name}, "
                     "so the sd of its intercepts is not identified, and rests on the prior. "
@@ -74,15 +75,9 @@ def _fixed_partitions(
     return found
 
 
-def _is_constant_within(codes: np.ndarray, values: np.ndarray) -> bool:
-    sample = np.empty(codes.max() + 1, values.dtype)
-    sample[codes] = values
-    return bool((sample[codes] == values).all())
-
-
 def _slope_notes(grouping: Grouping, codes: np.ndarray, z: np.ndarray) -> Iterator[str]:
     slopes = {name: x for name, x in zip(grouping.terms, z.T, strict=True) if name != INTERCEPT}
-    if flat := [repr(name) for name, x in slopes.items() if _is_constant_within(codes, x)]:
+    if flat := [repr(name) for name, x in slopes.items() if is_constant_within(codes, x)]:
         yield (
             f"No level of {grouping.name!r} has two values of {some(flat)}, so no level has a "
             "slope to show. Such a term only lets the variance between levels depend on the "

@@ -9,10 +9,12 @@ import numpy as np
 
 from jfrail.core.errors import ModelError
 from jfrail.data.design import Design
+from jfrail.data.design.groupings import INTERCEPT
+from jfrail.data.design.nesting import are_mostly_private, are_same_partition
 from jfrail.data.design.subjects import subjects_of
 from jfrail.density import scaling
 from jfrail.density.effects.model import Effects, Parent
-from jfrail.density.effects.term import INTERCEPT, NormalEffects
+from jfrail.density.effects.term import NormalEffects
 from jfrail.effects import Normal
 from jfrail.effects.base import Structure
 
@@ -53,24 +55,20 @@ def _nesting(terms: list[NormalEffects], level: Any) -> Iterator[tuple[int, Pare
         yield found
 
 
-def _are_alike(one: np.ndarray, other: np.ndarray) -> bool:
-    """Whether two columns of codes part the rows in the same way."""
-    pairs = len(np.unique(one.astype(np.int64) * (other.max() + 1) + other))
-    return pairs == len(np.unique(one)) == len(np.unique(other))
-
-
 def _check_identified(design: Design, terms: list[NormalEffects], has_frailty: bool) -> None:
     level, plain = design.covariates.level, [term for term in terms if term.basis is None]
     assert level is not None
     for one, other in itertools.combinations(plain, 2):
         shared = [name for name in one.columns if name in other.columns]
-        if shared and _are_alike(level[:, one.index], level[:, other.index]):
+        if shared and are_same_partition(level[:, one.index], level[:, other.index]):
             raise ModelError(
                 f"{one.group} and {other.group} group the rows in the same way, so their effects "
                 f"on {shared[0]} cannot be told apart. Keep one of the two."
             )
     for term in plain:
-        is_cluster = has_frailty and _are_alike(level[:, term.index], design.covariates.cluster)
+        is_cluster = has_frailty and are_same_partition(
+            level[:, term.index], design.covariates.cluster
+        )
         if is_cluster and INTERCEPT in term.columns:
             raise ModelError(
                 f"The frailty of {design.cluster_name} and the normal intercept of {term.group} "
@@ -84,9 +82,7 @@ def _check_entry(design: Design, terms: list[NormalEffects]) -> None:
     subjects, level = subjects_of(design).codes, design.covariates.level
     assert level is not None
     for term in terms:
-        own = level[:, term.index]
-        each = np.unique(np.column_stack([own, subjects]), axis=0)[:, 0]
-        if np.mean(np.bincount(each)[each] == 1) > 0.5:
+        if are_mostly_private(level[:, term.index], subjects):
             raise ModelError(
                 f"entry() is conditional on the normal effects, but most levels of {term.group} "
                 "are single subjects, whose own effects are selected by surviving to entry. That "

@@ -60,7 +60,6 @@ class Effects(Part):
         return {term.key: term.from_scores(params, own) for term, own in pairs}, log_normal(scores)
 
     def to_scores(self, params: Params) -> list[Array]:
-        self.require(params)
         return [term.to_scores(params).ravel() for term in self.terms]
 
     def draw(self, params: Params, variate: Callable[[str, Any], Array]) -> dict[str, Array]:
@@ -72,11 +71,6 @@ class Effects(Part):
             scores = variate(term.key, Normal(0.0, 1.0).expand(term.shape).to_event())
             found[term.key] = term.from_scores(params, scores)
         return found
-
-    def require(self, params: Params) -> None:
-        for term in self.terms:
-            if term.key not in params:
-                term.value(params, None)
 
     def from_user(self, params: Params, xp: Any) -> tuple[Params, dict[str, Any]]:
         """The user's parameters less the effects, and any effects that they hold."""

@@ -12,12 +12,12 @@ from jfrail.core.arrays import namespace, sum_by
 from jfrail.core.errors import ModelError
 from jfrail.core.parts import POSITIVE, UNIT_INTERVAL, Parameter, Params, Prior
 from jfrail.data.design import Grouping
+from jfrail.data.design.groupings import INTERCEPT
 from jfrail.density.effects.basis import Basis
 from jfrail.density.parameters.correlation import cholesky, correlations_of
 from jfrail.density.terms import Term
 from jfrail.effects.base import Covariance
 
-INTERCEPT = "intercept"
 _SD = Prior("HalfStudentT", (3.0, 1.0))
 _SHARE = Parameter(UNIT_INTERVAL, Prior("Uniform", (0.0, 1.0)))
 
@@ -86,13 +86,16 @@ class NormalEffects(Term):
         """z, shaped (column, row)."""
         return covariates.z[:, self.first : self.first + len(self.columns)].T
 
-    def value(self, params: Params, columns: Any) -> Array:
+    def _effects_in(self, params: Params) -> Float[Array, "column level"]:
         if self.key not in params:
             raise ModelError(
                 f"params lacks {self.key}, shaped (level, term) = ({self.count}, "
                 f"{len(self.columns)}). The likelihood is conditional on the normal effects."
             )
-        effects = jnp.pad(jnp.asarray(params[self.key]).T, [(0, 0), (0, 1)])
+        return jnp.asarray(params[self.key]).T
+
+    def value(self, params: Params, columns: Any) -> Array:
+        effects = jnp.pad(self._effects_in(params), [(0, 0), (0, 1)])
         if not isinstance(columns, Membership):
             return jnp.sum(effects[..., None] * columns, axis=(0, 1))
         weights = [1.0] * (len(effects) - len(columns.slopes)) + list(columns.slopes)
@@ -127,7 +130,7 @@ class NormalEffects(Term):
         ).T
 
     def to_scores(self, params: Params) -> Float[Array, "column axis"]:
-        coefs = jnp.asarray(params[self.key]).T
+        coefs = self._effects_in(params)
         if self.basis is not None:
             coefs = self.basis.projected(coefs) / self.scale(params)[None]
         return jax.scipy.linalg.solve_triangular(self.root(params), coefs, lower=True)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jfrail.core.errors import DataError, JfrailWarning
 from jfrail.data.design.columns import find_column
+from jfrail.data.design.groupings import INTERCEPT
 from jfrail.plots import Plots
 from jfrail.plots.base import View
 from jfrail.plots.report import page, tables, words
@@ -88,7 +89,7 @@ def _levels(view: View, plot: Plots, dependence: Callable[[], pd.DataFrame]) -> 
         "no differences. No interval here can reach below a variance of 0 or a ratio of 1, so one "
         "that starts just above them does not prove that the levels differ."
     )
-    sloped = any(grouping.terms != ("intercept",) for grouping in view.facts.design.groupings)
+    sloped = any(grouping.terms != (INTERCEPT,) for grouping in view.facts.design.groupings)
     yield _table(
         "variances",
         lambda: tables.levels_table(dependence()),

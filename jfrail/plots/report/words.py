@@ -3,6 +3,7 @@
 import pandas as pd
 
 from jfrail.core.labels import whole_name
+from jfrail.data.design.groupings import INTERCEPT
 from jfrail.plots.base import Facts, View
 from jfrail.plots.canvas import family_label
 
@@ -82,7 +83,7 @@ def level_words(facts: Facts) -> list[str]:
         "is one whose effects are 0."
     ]
     for grouping in facts.design.groupings:
-        slopes = [term for term in grouping.terms if term != "intercept"]
+        slopes = [term for term in grouping.terms if term != INTERCEPT]
         own = ["level of risk"] * (len(slopes) < len(grouping.terms))
         own += [f"effect of {term}" for term in slopes]
         sentences = [
@@ -142,7 +143,7 @@ def effect_words(facts: Facts) -> list[str]:
             "usually weaker and can change over time, since the frailest have their events first."
         )
     if groupings := facts.design.groupings:
-        sloped = dict.fromkeys(t for own in groupings for t in own.terms if t != "intercept")
+        sloped = dict.fromkeys(t for own in groupings for t in own.terms if t != INTERCEPT)
         paragraphs.append(
             "The effects compare two subjects in the same level of every group."
             + f" That of {' and of '.join(sloped)} differs between levels, and the table gives it "

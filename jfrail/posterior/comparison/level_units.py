@@ -8,6 +8,7 @@ import pandas as pd
 
 from jfrail.core.errors import ModelError
 from jfrail.data.design import Design
+from jfrail.data.design.nesting import are_same_partition, is_constant_within
 from jfrail.data.design.subjects import subjects_of
 from jfrail.density.bound import BoundModel
 from jfrail.posterior.comparison.own_effects import MOST_COLUMNS, Own, integrable, integrated
@@ -18,13 +19,6 @@ from jfrail.sampling.options import one_of
 
 def _regrouped(design: Design, codes: np.ndarray, labels: pd.Index) -> Design:
     return replace(design, covariates=replace(design.covariates, cluster=codes), clusters=labels)
-
-
-def _straddle(inner: np.ndarray, outer: np.ndarray) -> bool:
-    """Whether the rows of some inner code lie in several outer ones."""
-    return len(np.unique(inner.astype(np.int64) * (outer.max() + 1) + outer)) > len(
-        np.unique(inner)
-    )
 
 
 class WithinLevels(Clusters):
@@ -95,7 +89,7 @@ def smallest_units(bound: BoundModel) -> WithinLevels:
     labels, level = design.clusters[design.covariates.cluster[firsts]], design.covariates.level
     assert level is not None
     for grouping, own in zip(design.groupings, level.T, strict=True):
-        if not (_straddle(codes, own) or _straddle(own, codes)):
+        if are_same_partition(codes, own):
             labels = grouping.levels[own[firsts]]
     return WithinLevels(bound, "subject", codes, labels)
 
@@ -105,12 +99,12 @@ def _new_levels(bound: BoundModel, group: str) -> WithinLevels:
     assert level is not None
     term = next(term for term in bound.effects.terms if term.group == group)
     present, codes = np.unique(level[:, term.index], return_inverse=True)
-    inner = [t for t in bound.effects.terms if not _straddle(level[:, t.index], codes)]
-    finer = [t.group for t in inner if _straddle(codes, level[:, t.index])]
+    inner = [t for t in bound.effects.terms if is_constant_within(level[:, t.index], codes)]
+    finer = [t.group for t in inner if not is_constant_within(codes, level[:, t.index])]
     columns, reason = sum(len(t.columns) for t in inner), ""
     if related := [t.group for t in inner if t.basis is not None]:
         reason = f"the levels of {related[0]} are related, so none of them is new"
-    elif _straddle(design.covariates.cluster, codes):
+    elif not is_constant_within(design.covariates.cluster, codes):
         reason = f"some clusters of {design.cluster_name} lie in several of its levels"
     elif finer:
         reason = (

@@ -16,6 +16,7 @@ from jfrail.core.arrays import as_key, seed_from
 from jfrail.core.compiling import program
 from jfrail.core.errors import ModelError
 from jfrail.core.parts import Params, part_params
+from jfrail.data.design.nesting import are_mostly_private
 from jfrail.density.bound import BoundModel
 from jfrail.density.effects.term import NormalEffects
 from jfrail.density.simulation import Cohort
@@ -106,13 +107,10 @@ def _new_terms(bound: BoundModel) -> list[NormalEffects]:
     """Those whose levels mostly lie within one cluster or subject, and so are new when it is."""
     if not bound.effects.terms:
         return []
-    covariates, found = smallest_units(bound).bound.design.covariates, []
+    covariates = smallest_units(bound).bound.design.covariates
     assert covariates.level is not None
-    for term in bound.effects.terms:
-        pairs = np.column_stack([covariates.level[:, term.index], covariates.cluster])
-        levels = np.unique(pairs, axis=0)[:, 0]
-        found += [term] * bool(np.mean(np.bincount(levels)[levels] == 1) > 0.5)
-    return found
+    pairs = zip(bound.effects.terms, covariates.level.T, strict=True)
+    return [term for term, level in pairs if are_mostly_private(level, covariates.cluster)]
 
 
 def _batch_means(

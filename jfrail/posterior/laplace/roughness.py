@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from jfrail.data.design.groupings import INTERCEPT
 from jfrail.density.bound import BoundModel
-from jfrail.density.effects.term import INTERCEPT, NormalEffects
+from jfrail.density.effects.term import NormalEffects
 
 _FEWEST_EVENTS = 3.0
 

@@ -11,6 +11,7 @@ from jfrail.core.errors import DataError, warn
 from jfrail.data.design import Covariates, Design
 from jfrail.data.design.columns import name_rows
 from jfrail.data.design.evaluate import Evaluator
+from jfrail.data.design.nesting import is_constant_within
 from jfrail.data.design.new_data import labelled_rows, like_fitted
 from jfrail.data.design.syntax import Node
 from jfrail.density.bound import BoundModel
@@ -90,8 +91,7 @@ def _warn_of_absent(
     for inner, outer in itertools.permutations(range(len(names)), 2):
         if not (moved := is_known[:, inner] & ~is_given[:, outer]).any():
             continue
-        own = pd.Series(fitted[:, outer]).groupby(fitted[:, inner])
-        if own.nunique().max() == 1:
+        if is_constant_within(fitted[:, inner], fitted[:, outer]):
             one, other = names[inner], names[outer]
             warn(
                 f"Each fitted {one} lies in one {other}, but no {other} is given in "

@@ -15,6 +15,7 @@ from jfrail.core.compiling import program
 from jfrail.core.errors import ModelError, UnwrittenError, choices
 from jfrail.core.parts import Params, part_params
 from jfrail.data.design import Design
+from jfrail.data.design.groupings import INTERCEPT
 from jfrail.frailty.base import Frailty
 from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prediction import request
@@ -159,7 +160,7 @@ def level_measures(posterior: Posterior) -> Measures:
         what, whom = f"the effects of {term.group}", f"two random levels of {term.group}"
         if term.basis is not None:
             what, whom = f"{what}, in a typical level", f"two unrelated levels of {term.group}"
-        if term.columns != ("intercept",):
+        if term.columns != (INTERCEPT,):
             what, whom = f"{what}, averaged over the fitted rows", f"{whom}, at that variance"
         parts[term.group] = variance, _MEDIAN_GAP * np.sqrt(variance), what, whom
     if not (frailty := bound.frailty).is_constant:
