@@ -64,7 +64,7 @@ def _with_params(bound: BoundModel, known: dict[str, Any], pairs: Any) -> dict[s
 def _truth(arguments: Namespace) -> tuple[BoundModel, dict[str, np.ndarray]]:
     if not is_stored_fit(arguments.data):
         refuse(arguments, ["draw"], "without a stored fit")
-        bound = bound_of(read_model(arguments.data, arguments))
+        bound = bound_of(read_model(arguments.data, arguments)).only
         return bound, _with_params(bound, {}, arguments.param)
     refuse(arguments, (*options.MODEL, *options.FILE), "to a stored fit")
     posterior = posterior_of(jf.load(arguments.data))

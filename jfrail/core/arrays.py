@@ -1,5 +1,6 @@
 """For code that runs in NumPy on the host, where nothing compiles, and in JAX when traced."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -30,6 +31,12 @@ def sum_by(index: Any, values: Any, size: int) -> Any:
     totals = np.zeros((size, *values.shape[1:]), values.dtype)
     np.add.at(totals, index, values)
     return totals
+
+
+def added(terms: Iterable[Any]) -> Any:
+    """Their sum, with no 0 to start from, which would be one more operation to compile."""
+    first, *others = terms
+    return sum(others, first)
 
 
 def choose(condition: Any, yes: Any, no: Any) -> Any:

@@ -23,6 +23,16 @@ def part_params(params: Params, part: str) -> dict[str, Any]:
     return {name[len(prefix) :]: value for name, value in params.items() if name.startswith(prefix)}
 
 
+def outcome_params(params: Params, prefix: str) -> Params:
+    """With one outcome's parameters also under the names that they would have alone."""
+    return {**params, **part_params(params, prefix[:-1])} if prefix else params
+
+
+def draw_count(draws: Params) -> int:
+    """Of parameters that are stacked on one leading axis."""
+    return len(next(iter(draws.values())))
+
+
 class Support(NamedTuple):
     """The open interval in which a parameter lies."""
 

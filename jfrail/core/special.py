@@ -34,6 +34,11 @@ def quick_log1p(x: Array) -> Array:
 quick_log1p.defjvps(lambda change, _, x: change / (1 + x))
 
 
+def ceiling(like: Array) -> float:
+    """A log W at which hazards and their derivatives are still far from overflow."""
+    return float(np.log(jnp.finfo(like.dtype).max)) / 4
+
+
 def expm1_ratio(x: Array) -> Array:
     """(exp(x) - 1) / x, which is 1 at 0."""
     small = jnp.abs(x) < _SERIES_BELOW

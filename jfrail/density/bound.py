@@ -3,27 +3,29 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from jfrail.baseline.base import Baseline
 from jfrail.core import limits
 from jfrail.core.errors import ModelError
+from jfrail.core.labels import prefix_of
 from jfrail.core.parts import EDITION, Part, Scales
 from jfrail.data.design import Design
+from jfrail.data.design.joint import JointDesign
 from jfrail.density import scaling
 from jfrail.density.contrasts import contrasts_of
 from jfrail.density.data import Data, data_of
 from jfrail.density.effects.build import Levels, levels_of
 from jfrail.density.effects.model import Effects
 from jfrail.density.hazard import Hazard
-from jfrail.density.likelihood import Likelihood, laid_out, room_of
+from jfrail.density.likelihood import Likelihood, frailty_of, laid_out, room_of
 from jfrail.density.link import Link
 from jfrail.density.model_parameters import ModelParameters, normalised
 from jfrail.density.moves import unknowns_of
-from jfrail.density.parameters.build import Contrasts, declare
-from jfrail.density.parameters.map import ParameterMap, Strata
+from jfrail.density.parameters.build import Contrasts, declare, declare_coef
+from jfrail.density.parameters.map import Centring, ParameterMap, Strata
 from jfrail.density.simulation import Cohort
 from jfrail.density.target import ModelTarget
 from jfrail.density.targets import posterior_target
@@ -34,8 +36,115 @@ from jfrail.effects.base import Structure
 from jfrail.frailty.base import Frailty
 
 
+class Bound:
+    """What a model of one outcome and a model of several both supply."""
+
+    design: Design | JointDesign
+    frailty: Frailty
+    given: Mapping[str, Any]
+    """The user's priors, normalised."""
+    edition: int
+    """Of the default priors."""
+    levels: Levels
+
+    @property
+    def outcomes(self) -> Mapping[str, "BoundModel"]:
+        """Each outcome as a model of its own, with a loading of 1. An only outcome is named ""."""
+        raise NotImplementedError
+
+    @property
+    def hazards(self) -> tuple[Hazard, ...]:
+        """They read the whole model's parameters."""
+        raise NotImplementedError
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know of this model before reading any number from it."""
+        raise NotImplementedError
+
+    @property
+    def only(self) -> "BoundModel":
+        """Itself, for what needs a model of one outcome."""
+        if "" not in self.outcomes:
+            raise ModelError(
+                "This is for a model of one outcome, and this one has several: "
+                f"{', '.join(self.outcomes)}."
+            )
+        return self.outcomes[""]
+
+    @property
+    def effects(self) -> Effects:
+        return self.levels.effects
+
+    @cached_property
+    def parameters(self) -> ModelParameters:
+        return self._declared().under(self.given)
+
+    @property
+    def parameter_map(self) -> ParameterMap:
+        return self.parameters.map
+
+    @cached_property
+    def all_data(self) -> tuple[Data, ...]:
+        """For each outcome, laid out."""
+        designs, count = self.design.outcomes.values(), len(self.design.clusters)
+        data = [data_of(design.outcome, design.covariates) for design in designs]
+        pairs = zip(self.hazards, data, strict=True)
+        rooms = [room_of(own, frailty_of(hazard, self.frailty), count) for hazard, own in pairs]
+        return laid_out(self.hazards, self.frailty, data, rooms)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return Likelihood(self.hazards, self.frailty, self.all_data)
+
+    @property
+    def cluster_slots(self) -> np.ndarray:
+        """Where each cluster is in the likelihood's `per_slot`."""
+        return self.all_data[0].layout.slots
+
+    @property
+    def target(self) -> ModelTarget | EffectsTarget:
+        return posterior_target(self.parameters, self.all_data, self.likelihood)
+
+    def with_design(self, design: Any) -> Self:
+        """The very same model, priors included, of other rows."""
+        return replace(self, design=design)  # type: ignore[type-var]
+
+    def with_given(self, given: Mapping[str, Any]) -> Self:
+        return replace(self, given=given)  # type: ignore[type-var]
+
+    def _loading(self, outcome: str) -> dict[str, Part]:
+        return {}
+
+    def _declared(self) -> ModelParameters:
+        declared, parts, centrings, contrasts, unknowns = [], dict[str, Part](), {}, {}, []
+        for name, own in self.outcomes.items():
+            prefix, design = prefix_of(name), own.design
+            strata = None if design.strata is None else list(design.strata)
+            own_parts = {f"{prefix}baseline": own.baseline} | self._loading(name)
+            declared.append(declare_coef(f"{prefix}coef", design.coef_names, self.edition))
+            declared += declare(own_parts, strata, own.scales, self.edition)
+            coef_unit = np.asarray(own.link.coef_unit(own.scales) / own.spread)
+            centrings[prefix] = Centring(own.scales, own.centre, coef_unit, own.strata)
+            if own.contrasts is not None:
+                terms = np.zeros(len(own.spread), int)
+                for code, term in enumerate(design.terms):
+                    terms[list(term.coefs)] = code
+                contrasts[f"{prefix}coef"] = Contrasts(own.contrasts, list(terms))
+            unknowns += [kind(part, design) for kind, part in unknowns_of(own.baseline)]
+            parts |= own_parts
+        first, shared = (
+            next(iter(self.outcomes.values())),
+            {"frailty": self.frailty, "effects": self.effects},
+        )
+        declared += declare(shared, None, first.scales, self.edition)
+        unknowns += [kind(part, first.design) for kind, part in unknowns_of(self.frailty)]
+        blank = ParameterMap((), parts | shared, centrings, self.edition)
+        return ModelParameters(declared, blank, contrasts, unknowns)
+
+
 @dataclass(frozen=True)
-class BoundModel:
+class BoundModel(Bound):
     """`replace(bound, design=...)` is the very same model, priors included, of other rows."""
 
     design: Design
@@ -43,13 +152,12 @@ class BoundModel:
     baseline: Baseline
     link: Link
     given: Mapping[str, Any]
-    """The user's priors, normalised."""
     scales: Scales
     centre: np.ndarray
     """What is taken off the covariates; zeros where that would change the model."""
     spread: np.ndarray
     edition: int = EDITION
-    """Of the default priors. The first has neither of the fields below."""
+    """The first has neither of the fields below."""
     contrasts: np.ndarray | None = None
     strata: Strata | None = None
     levels: Levels = field(default_factory=Levels)
@@ -59,28 +167,12 @@ class BoundModel:
         return {"baseline": self.baseline, "frailty": self.frailty}
 
     @property
-    def effects(self) -> Effects:
-        return self.levels.effects
-
-    @cached_property
-    def parameters(self) -> ModelParameters:
-        design, parts = self.design, self.parts | {"effects": self.effects}
-        strata = None if design.strata is None else list(design.strata)
-        declared = list(declare(parts, design.coef_names, strata, self.scales, self.edition))
-        coef_unit = np.asarray(self.link.coef_unit(self.scales) / self.spread)
-        blank = ParameterMap(
-            (), parts, self.scales, self.centre, coef_unit, self.strata, self.edition
-        )
-        terms = np.zeros(len(self.spread), int)
-        for code, term in enumerate(design.terms):
-            terms[list(term.coefs)] = code
-        contrasts = None if self.contrasts is None else Contrasts(self.contrasts, list(terms))
-        unknowns = [kind(part, design) for kind, part in unknowns_of(*parts.values())]
-        return ModelParameters(declared, blank, contrasts, unknowns).under(self.given)
+    def outcomes(self) -> Mapping[str, "BoundModel"]:
+        return {"": self}
 
     @property
-    def parameter_map(self) -> ParameterMap:
-        return self.parameters.map
+    def hazards(self) -> tuple[Hazard, ...]:
+        return (self.hazard,)
 
     @cached_property
     def hazard(self) -> Hazard:
@@ -88,20 +180,9 @@ class BoundModel:
         terms = (FixedEffects(self.centre), Offset(), *self.effects.terms)
         return Hazard(self.baseline, self.link, terms, strata, self.scales)
 
-    @cached_property
-    def data(self) -> Data:
-        data = data_of(self.design.outcome, self.design.covariates)
-        room = room_of(data, self.frailty, len(self.design.clusters))
-        return laid_out(self.hazard, self.frailty, data, room)
-
-    @cached_property
-    def likelihood(self) -> Likelihood:
-        return Likelihood(self.hazard, self.frailty, self.data)
-
     @property
-    def cluster_slots(self) -> np.ndarray:
-        """Where each cluster is in the likelihood's `per_slot`."""
-        return self.data.layout.slots
+    def data(self) -> Data:
+        return self.all_data[0]
 
     @property
     def cohort(self) -> Cohort:
@@ -109,12 +190,7 @@ class BoundModel:
         return Cohort(self.hazard, self.frailty, data, len(self.design.clusters))
 
     @property
-    def target(self) -> ModelTarget | EffectsTarget:
-        return posterior_target(self.parameters, self.data, self.likelihood)
-
-    @property
     def notes(self) -> list[str]:
-        """What the user should know of this model before reading any number from it."""
         notes = list(self.design.notes)
         if len(self.design.clusters) == 1 and not self.frailty.is_constant:
             notes.append(
@@ -132,8 +208,12 @@ class BoundModel:
         return notes + [note for own in self.parameters.unknowns for note in own.notes(self.design)]
 
 
-def _check_cluster_sizes(design: Design, frailty: Frailty) -> None:
-    events = np.bincount(design.covariates.cluster, design.outcome.total_events)
+def check_cluster_sizes(design: Design | JointDesign, frailty: Frailty) -> None:
+    events = sum(
+        np.bincount(own.covariates.cluster, own.outcome.total_events, len(design.clusters))
+        for own in design.outcomes.values()
+    )
+    assert isinstance(events, np.ndarray)
     largest, label = int(events.max()), design.clusters[int(events.argmax())]
     limits.check(limits.CLUSTER_EVENTS, largest, f"Cluster {label}")
     if largest > frailty.largest_cluster:
@@ -154,8 +234,24 @@ def bind(
 ) -> BoundModel:
     """Check that the parts, priors and data suit one another. Nothing is compiled."""
     given = normalised(given)
-    _check_cluster_sizes(design, frailty)
-    design, levels = levels_of(design, structures or {}, link, not frailty.is_constant)
+    check_cluster_sizes(design, frailty)
+    bound = scaled(design, frailty, baseline, link, given, edition, structures or {})
+    # Building these is what refuses a prior or a combination.
+    _ = bound.parameters, bound.data
+    return bound
+
+
+def scaled(
+    design: Design,
+    frailty: Frailty,
+    baseline: Baseline,
+    link: Link,
+    given: Mapping[str, Any],
+    edition: int,
+    structures: Mapping[str, Structure],
+) -> BoundModel:
+    """One outcome, with all that its parts and default priors take from its data."""
+    design, levels = levels_of(design, structures, link, not frailty.is_constant)
     timeline = scaling.timeline_of(design.outcome)
     asked, origin = baseline, timeline.first if edition > 1 else 0.0
     baseline = asked.bind(timeline._replace(origin=origin))
@@ -175,7 +271,7 @@ def bind(
             own, scaling.stratum_centres(design.covariates, centre, weights) * is_centred
         )
     centre = centre if is_centred else np.zeros_like(centre)
-    bound = BoundModel(
+    return BoundModel(
         design,
         frailty,
         baseline,
@@ -189,6 +285,3 @@ def bind(
         strata,
         levels,
     )
-    # Building these is what refuses a prior or a combination.
-    _ = bound.parameters, bound.data
-    return bound

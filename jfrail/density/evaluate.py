@@ -11,7 +11,7 @@ from jfrail.core.arrays import as_key, is_traced, seed_from
 from jfrail.core.compiling import program
 from jfrail.core.errors import some
 from jfrail.core.parts import Params
-from jfrail.density.bound import BoundModel
+from jfrail.density.bound import Bound
 from jfrail.density.likelihood import Likelihood
 from jfrail.density.model_parameters import ModelParameters
 from jfrail.density.parameters.map import ParameterMap
@@ -49,28 +49,28 @@ def lent(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
-def drawn_from_prior(bound: BoundModel, rng: np.random.Generator) -> dict[str, np.ndarray]:
+def drawn_from_prior(bound: Bound, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """One set of centred parameters."""
     return _draw(bound.parameters, seed_from(rng))
 
 
-def to_centred(bound: BoundModel, params: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def to_centred(bound: Bound, params: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """Centred parameters from the user's, which are checked first."""
     values, places = bound.parameters.checked(params)
     parameter_map = lent(bound.parameter_map) if is_traced(params) else bound.parameter_map
     return _complete(parameter_map, values) | places
 
 
-def cluster_log_likelihood(bound: BoundModel, centred: Params) -> np.ndarray:
+def cluster_log_likelihood(bound: Bound, centred: Params) -> np.ndarray:
     held = bound.likelihood, bound.cluster_slots
     likelihood, slots = lent(held) if is_traced(centred) else held
     return _per_slot(likelihood, centred)[slots]
 
 
-def why_not_finite(bound: BoundModel) -> str:
+def why_not_finite(bound: Bound) -> str:
     """Which term or clusters make the log density infinite or undefined at the start."""
     parameters = bound.parameters
-    target = conditional_target(parameters, parameters.unknowns, bound.data, bound.likelihood)
+    target = conditional_target(parameters, parameters.unknowns, bound.all_data, bound.likelihood)
     params, log_prior, unknowns = _at_start(target)
     unknowns |= {own.key: np.zeros((own.count, len(own.columns))) for own in bound.effects.terms}
     opening = "The log density is not finite at any starting point"

@@ -58,7 +58,7 @@ def stackable(bound: BoundModel, subject: str | None, recurrent: bool | None) ->
         slopes=_slopes(design),
     )
     room = room_for_any(data, frailty, len(design.clusters))
-    return jax.tree.map(jnp.asarray, lent(laid_out(bound.hazard, frailty, data, room)))
+    return jax.tree.map(jnp.asarray, lent(laid_out([bound.hazard], frailty, [data], [room])[0]))
 
 
 def bracket(times: Any, start: Any, end: Any, visits: Any, shares: Any) -> tuple[Any, Any]:

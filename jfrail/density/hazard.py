@@ -10,8 +10,8 @@ from jax import Array
 
 from jfrail.baseline.base import Baseline
 from jfrail.baseline.numerics import prepared
-from jfrail.core.parts import Params, Part, Scales, part_params
-from jfrail.density.link.base import KNOWN_FRAILTY_NODES, ByRow, Curve, Link
+from jfrail.core.parts import Params, Part, Scales, outcome_params, part_params
+from jfrail.density.link.base import KNOWN_FRAILTY_NODES, ByRow, Curve, Link, Raised
 from jfrail.density.terms import Term
 
 
@@ -33,8 +33,13 @@ class Hazard(Part):
     """Its methods take centred parameters, in which the baseline's have an axis over strata.
 
     `rows`, `span` and `instant` do what needs no parameters, so that a sampler does it once.
-    They take NumPy or JAX arrays.
+    They take NumPy or JAX arrays. The others take log W itself, and apply the loading.
     """
+
+    prefix = ""
+    """Of its own parameters' names, where a model has several outcomes."""
+    fixed_loading: float | None = 1.0
+    """The power of W if that is 0 or 1, which spare work. If None, `params` holds it."""
 
     def __init__(
         self, baseline: Baseline, link: Link, terms: Sequence[Term], strata: int, scales: Scales
@@ -43,6 +48,14 @@ class Hazard(Part):
         self.strata = strata
         self.typical_time: Any = np.asarray(scales.time)
         self.horizon: Any = np.asarray(scales.horizon)
+
+    @property
+    def is_multiplied(self) -> bool:
+        """Whether it is W times what it is at W = 1."""
+        return self.link.is_proportional and self.fixed_loading == 1
+
+    def loading(self, params: Params) -> Any:
+        return params[f"{self.prefix}loading"] if self.fixed_loading is None else self.fixed_loading
 
     def rows(self, covariates: Any) -> Rows:
         columns = tuple(term.encode(covariates) for term in self.terms)
@@ -63,19 +76,24 @@ class Hazard(Part):
         return found
 
     def linear_predictor(self, params: Params, rows: Rows) -> ByRow:
-        pairs = zip(self.terms, rows.columns, strict=True)
+        params, pairs = (
+            outcome_params(params, self.prefix),
+            zip(self.terms, rows.columns, strict=True),
+        )
         first, *others = (term.value(params, own) for term, own in pairs if own is not None)
         return sum(others, first)
 
     def log_hazard(self, params: Params, rows: Rows, instant: Any) -> Curve:
         log_baseline = prepared.log_hazard_at(self.baseline, self._own(params, rows), instant)
-        return self.link.log_hazard(log_baseline, self.linear_predictor(params, rows))
+        curve = self.link.log_hazard(log_baseline, self.linear_predictor(params, rows))
+        return self._raised(params, curve)
 
     def cumulative(
         self, params: Params, rows: Rows, span: Any, nodes: int = KNOWN_FRAILTY_NODES
     ) -> Curve:
         eta = self.linear_predictor(params, rows)
-        return self.link.cumulative(self.baseline, self._own(params, rows), span, eta, nodes)
+        curve = self.link.cumulative(self.baseline, self._own(params, rows), span, eta, nodes)
+        return self._raised(params, curve)
 
     def by_period(
         self, params: Params, rows: Rows, knots: Any, start: ByRow | None, stop: ByRow, log_w: Array
@@ -96,12 +114,14 @@ class Hazard(Part):
     ) -> ByRow:
         """When the hazard from `start` adds up to `target`; infinite if it never does."""
         own, eta = self._own(params, rows), self.linear_predictor(params, rows)
+        if self.fixed_loading != 1:
+            log_w = Raised.exponent(self.loading(params), log_w)
         arguments = (start, eta, log_w, target, self.typical_time)
         return self.link.time_to_reach(self.baseline, own, *arguments)
 
     def floor(self, params: Params, rows: Rows) -> ByRow | None:
         """The least log W that each row allows, if the link sets one."""
-        own, eta = part_params(params, "baseline"), self.linear_predictor(params, rows)
+        own, eta = self._baseline(params), self.linear_predictor(params, rows)
         return self.link.floor(self.baseline, own, rows.stratum, eta, self.horizon)
 
     def baseline_cumulative(self, params: Params, rows: Rows, t: ByRow) -> ByRow:
@@ -111,9 +131,15 @@ class Hazard(Part):
         """The times at which a step function jumps, on the last axis."""
         return prepared.breaks(self.baseline, self._own(params, rows))
 
+    def _raised(self, params: Params, curve: Curve) -> Curve:
+        return curve if self.fixed_loading == 1 else Raised(curve, self.loading(params))
+
+    def _baseline(self, params: Params) -> Params:
+        return part_params(params, f"{self.prefix}baseline")
+
     def _own(self, params: Params, rows: Rows) -> dict[str, Array]:
         """The baseline's parameters for each row; with one stratum, no gather."""
-        own = {name: jnp.asarray(value) for name, value in part_params(params, "baseline").items()}
+        own = {name: jnp.asarray(value) for name, value in self._baseline(params).items()}
         if rows.stratum is not None:
             return {name: value[rows.stratum] for name, value in own.items()}
         return {name: value[0] if value.ndim == 1 else value for name, value in own.items()}

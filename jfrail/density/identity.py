@@ -12,7 +12,7 @@ from jfrail.core.errors import JfrailError
 from jfrail.core.parts import Parameter, Prior, Walk
 from jfrail.data.design import Covariates, Design, Outcome, build_design
 from jfrail.data.tables.notes import note_of, with_notes
-from jfrail.density.bound import BoundModel
+from jfrail.density.bound import Bound, BoundModel
 from jfrail.effects import Normal
 from jfrail.sampling.options import Options
 
@@ -73,7 +73,7 @@ def _effects(bound: BoundModel) -> list[Any]:
     return found
 
 
-def fingerprint(bound: BoundModel, options: Options) -> str:
+def _outcome(bound: BoundModel, options: Options) -> list[Any]:
     parts = [
         (part.name, part.settings()) if type(part).__module__.startswith("jfrail.") else part
         for part in (*bound.parts.values(), bound.link)
@@ -82,6 +82,13 @@ def fingerprint(bound: BoundModel, options: Options) -> str:
     run = [outcome, covariates, parts, dict(bound.given), _fields(options, _OPTIONS)]
     if bound.design.groupings:
         run.append(_effects(bound))
+    return run
+
+
+def fingerprint(bound: Bound, options: Options) -> str:
+    runs = {name: _outcome(own, options) for name, own in bound.outcomes.items()}
+    loadings = [hazard.fixed_loading for hazard in bound.hazards]
+    run = runs.get("") or [list(runs.items()), loadings, dict(bound.given)]
     return hashlib.sha256(repr(_spelled(run)).encode()).hexdigest()
 
 

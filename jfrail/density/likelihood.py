@@ -1,20 +1,25 @@
 """Each cluster's log likelihood, with its frailty integrated out."""
 
 import dataclasses
+import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jfrail.core.arrays import added
 from jfrail.core.parts import Params, Part
 from jfrail.density.batching import batched, chains_at_once
 from jfrail.density.data import Data
 from jfrail.density.hazard import Hazard
 from jfrail.density.integrators import INTEGRATORS, Integrator
+from jfrail.density.integrators.base import LaidOut
 from jfrail.density.integrators.differences import MOST_INTERVALS
 from jfrail.density.layout import Group, Room, grouped
 from jfrail.frailty.base import Frailty
+from jfrail.frailty.none import NoFrailty
 
 # Where room for events is costly, other outcomes get this much, or a few times the table's most.
 _AMPLE_EVENTS = 256
@@ -30,11 +35,25 @@ class Layout(NamedTuple):
 class Likelihood(Part):
     """Data that are laid out and ready, from NumPy or JAX arrays. It takes centred parameters."""
 
-    def __init__(self, hazard: Hazard, frailty: Frailty, data: Data) -> None:
-        self.integrators: tuple[Integrator, ...] = tuple(
-            group.integrator(hazard, frailty, data, group) for group in data.layout.groups
-        )
-        self.cell_count = sum(len(group.row) for group in data.layout.groups)
+    def __init__(self, hazards: Sequence[Hazard], frailty: Frailty, data: Sequence[Data]) -> None:
+        """`hazards` and `data` run over the outcomes."""
+
+        def integrators(frailty: Frailty, places: Sequence[int]) -> tuple[Integrator, ...]:
+            by_outcome = (
+                [LaidOut(_apart(hazards[i]), data[i], group) for group in data[i].layout.groups]
+                for i in places
+            )
+            return tuple(
+                own[0].group.integrator(frailty, own) for own in zip(*by_outcome, strict=True)
+            )
+
+        sharing = _sharing(hazards)
+        self.integrators = integrators(frailty, sharing)
+        """For each group of clusters."""
+        others = (place for place in range(len(hazards)) if place not in sharing)
+        self.unshared = tuple(integrators(NoFrailty(), [place]) for place in others)
+        """The same for each outcome whose loading is 0."""
+        self.cell_count = sum(len(group.row) for own in data for group in own.layout.groups)
 
     def guide(self) -> "Likelihood | None":
         guides = tuple(integrator.guide() for integrator in self.integrators)
@@ -42,7 +61,10 @@ class Likelihood(Part):
 
     def per_slot(self, params: Params) -> Array:
         """Constants included, and exactly 0 for padding. `Layout.slots` picks the clusters."""
-        return jnp.concatenate([integrator.per_slot(params) for integrator in self.integrators])
+        return added(
+            jnp.concatenate([integrator.per_slot(params) for integrator in groups])
+            for groups in (self.integrators, *self.unshared)
+        )
 
     def total(self, params: Params) -> Array:
         batch = chains_at_once(self.cell_count)
@@ -51,8 +73,22 @@ class Likelihood(Part):
         return batched(Likelihood._total, batch, self, params)
 
     def _total(self, params: Params) -> Array:
-        first, *others = (integrator.total(params) for integrator in self.integrators)
-        return sum(others, first)
+        every = itertools.chain(self.integrators, *self.unshared)
+        return added(integrator.total(params) for integrator in every)
+
+
+def _sharing(hazards: Sequence[Hazard]) -> list[int]:
+    return [place for place, hazard in enumerate(hazards) if hazard.fixed_loading != 0]
+
+
+def _apart(hazard: Hazard) -> Hazard:
+    """A loading of 0 is the same as a loading of 1 on no frailty."""
+    return hazard.replace(fixed_loading=1.0) if hazard.fixed_loading == 0 else hazard
+
+
+def frailty_of(hazard: Hazard, frailty: Frailty) -> Frailty:
+    """The frailty that an outcome's rows are laid out for."""
+    return NoFrailty() if hazard.fixed_loading == 0 else frailty
 
 
 def room_of(data: Data, frailty: Frailty, clusters: int) -> Room:
@@ -96,30 +132,56 @@ def room_for_any(data: Data, frailty: Frailty, clusters: int) -> Room:
     return Room(events, intervals, row, period)
 
 
-def integrators_for(hazard: Hazard, frailty: Frailty, intervals: np.ndarray) -> np.ndarray:
+def integrators_for(
+    hazards: Sequence[Hazard], frailty: Frailty, intervals: np.ndarray
+) -> np.ndarray:
     """For each cluster, an index into `INTEGRATORS`."""
-    takes = [kind.takes(hazard, frailty, intervals) for kind in INTEGRATORS]
+    takes = [kind.takes(hazards, frailty, intervals) for kind in INTEGRATORS]
     return np.argmax([np.broadcast_to(taken, intervals.shape) for taken in takes], axis=0)
 
 
-def traits(hazard: Hazard, frailty: Frailty, data: Data) -> tuple[Any, ...]:
+def traits(hazards: Sequence[Hazard], frailty: Frailty, data: Sequence[Data]) -> tuple[Any, ...]:
     """All that a model must share with another to read the same layout."""
-    intervals = np.array([0] if data.upper is None else [0, 1, MOST_INTERVALS + 1])
-    kinds = tuple(integrators_for(hazard, frailty, intervals).tolist())
-    terms = tuple(term.outline for term in hazard.terms)
-    return kinds, len(frailty.knots), hazard.strata, _most_intervals(frailty, data), terms
+    has_intervals = any(own.upper is not None for own in data)
+    intervals = np.array([0, 1, MOST_INTERVALS + 1] if has_intervals else [0])
+    sharing = [hazards[place] for place in _sharing(hazards)]
+    outlines = tuple(
+        (
+            hazard.fixed_loading == 0 and (hazard.link.is_proportional,),
+            hazard.strata,
+            _most_intervals(frailty, own),
+            tuple(term.outline for term in hazard.terms),
+        )
+        for hazard, own in zip(hazards, data, strict=True)
+    )
+    return (
+        tuple(integrators_for(sharing, frailty, intervals).tolist()),
+        len(frailty.knots),
+        outlines,
+    )
 
 
-def laid_out(hazard: Hazard, frailty: Frailty, data: Data, room: Room) -> Data:
-    """This is also what refuses parts and observations that do not combine."""
-    chosen = integrators_for(hazard, frailty, room.intervals)
-    groups, slots, first = [], np.empty(len(chosen), np.int32), 0
-    for index in np.unique(chosen):
-        kind, members = INTEGRATORS[index], chosen == index
-        kind.check(hazard, frailty, data, int(room.intervals[members].max()))
-        group, own = grouped(kind, members, data.cluster, room)
-        groups.append(group)
-        slots[members] = first + own
-        first += group.blocks.slot_count
-    layout = Layout(tuple(groups), slots)
-    return dataclasses.replace(data, made_for=traits(hazard, frailty, data), layout=layout)
+def laid_out(
+    hazards: Sequence[Hazard], frailty: Frailty, data: Sequence[Data], rooms: Sequence[Room]
+) -> tuple[Data, ...]:
+    """Every outcome gets the same slots. This also refuses what does not combine."""
+    sharing, events = _sharing(hazards), added(room.events for room in rooms)
+    intervals = added(rooms[place].intervals for place in sharing)
+    chosen = integrators_for([hazards[place] for place in sharing], frailty, intervals)
+    found = []
+    for place, (hazard, own, room) in enumerate(zip(hazards, data, rooms, strict=True)):
+        groups, slots, first = [], np.empty(len(chosen), np.int32), 0
+        for index in np.unique(chosen):
+            kind, members = INTEGRATORS[index], chosen == index
+            if place in sharing:
+                kind.check(hazard, frailty, own, int(intervals[members].max()))
+            else:
+                most = room.intervals[members].max(keepdims=True)
+                kind = INTEGRATORS[integrators_for([_apart(hazard)], NoFrailty(), most)[0]]
+            group, places = grouped(kind, members, own.cluster, room._replace(events=events))
+            groups.append(group)
+            slots[members] = first + places
+            first += group.blocks.slot_count
+        layout, made_for = Layout(tuple(groups), slots), traits(hazards, frailty, data)
+        found.append(dataclasses.replace(own, made_for=made_for, layout=layout))
+    return tuple(found)

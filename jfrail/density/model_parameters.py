@@ -11,6 +11,7 @@ from jax import Array
 
 from jfrail.core.arrays import is_traced
 from jfrail.core.errors import ModelError, choices
+from jfrail.core.labels import split_outcome
 from jfrail.core.parts import Params, Part, Support
 from jfrail.density.effects.model import Effects
 from jfrail.density.moves.base import Unknowns
@@ -18,6 +19,11 @@ from jfrail.density.parameters import build, priors
 from jfrail.density.parameters.build import Contrasts, Declared
 from jfrail.density.parameters.correlation import Correlations
 from jfrail.density.parameters.map import ParameterMap
+
+_FIXED_LOADING = (
+    "This model fixes {key} at {value:g}, and is built for that value alone. For others, make a "
+    "model in which it has a prior, as with priors={{'{key}': 'Normal(0, 2)'}}."
+)
 
 
 class Shown(NamedTuple):
@@ -65,12 +71,14 @@ class ModelParameters(Part):
     """A pytree. Its methods take NumPy or JAX arrays, and `under` completes it."""
 
     given: dict[str, Any]
+    fixed_loadings: tuple[tuple[str, float], ...] = ()
+    """Those that the hazards take for granted, and do not read."""
 
     def __init__(
         self,
         declared: Sequence[Declared],
         parameter_map: ParameterMap,
-        contrasts: Contrasts | None,
+        contrasts: dict[str, Contrasts],
         unknowns: Sequence[Unknowns],
     ) -> None:
         self._declarations, self.contrasts = _Declarations(declared), contrasts
@@ -82,6 +90,10 @@ class ModelParameters(Part):
         copy = self.replace(given=dict(given), unknowns=unknowns)
         rest = {name: p for name, p in given.items() if name not in self.further_priors}
         entries = build.build_entries(copy.declared, rest, self.contrasts)
+        for key, value in self.fixed_loadings:
+            prior = given.get(key, np.asarray(1.0))
+            if not (isinstance(prior, np.ndarray) and prior == value):
+                raise ModelError(_FIXED_LOADING.format(key=key, value=value))
         return copy.replace(map=self.map.replace(entries=entries))
 
     @property
@@ -145,8 +157,8 @@ class ModelParameters(Part):
         params = {key: shifted[key] for key in [*shown, *self.effects.keys] if key in shifted}
         for own in self.unknowns:
             params |= own.to_user(shifted)
-        hidden = "baseline." if any(own.hides_strata for own in shown.values()) else ()
-        axis = centred["coef"].ndim - 1
+        hidden = tuple({f"{split_outcome(k)[0]}baseline." for k in shown if shown[k].hides_strata})
+        axis = centred[f"{self.map.prefixes[0]}coef"].ndim - 1
         return {k: v.squeeze(axis) if k.startswith(hidden) else v for k, v in params.items()}
 
     def from_user(self, params: Params) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -172,6 +184,12 @@ class ModelParameters(Part):
                 order = " by ".join(str(labels[:8]) for labels in shown[key].axes) or "one number"
                 raise ModelError(f"{key} has shape {value.shape}, but needs {shape}: {order}.")
             ready[key] = value.reshape((1, *shape) if shown[key].hides_strata else shape)
+        for key, value in self.fixed_loadings:
+            if is_traced(ready.get(key)):
+                spoilt = jnp.where(ready[key] == value, 0.0, jnp.nan)
+                ready = {name: own + spoilt for name, own in ready.items()}
+            elif ready.get(key, value) != value:
+                raise ModelError(_FIXED_LOADING.format(key=key, value=value))
         return ready, unknowns
 
     def checked(self, params: Params) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -188,7 +188,7 @@ class PureModel(Part):
             (self, data) if is_traced((self, data)) else lent(jax.device_get((self, data)))
         )
         named = [own for own in model._parameters.unknowns if own.names]
-        target = conditional_target(model._parameters, named, data, model._likelihood(data))
+        target = conditional_target(model._parameters, named, [data], model._likelihood(data))
 
         def init(position: Array, locations: Any = None) -> JumpState:
             latent = target.latent if locations is None else self._unknowns(locations)
@@ -224,8 +224,11 @@ class PureModel(Part):
     def _suiting(self, data: Data) -> Data:
         if not isinstance(data, Data):
             raise ModelError(f"data must come from model.to_jax(); got a {type(data).__name__}.")
-        width = len(self._parameters.map.centre)
-        if data.made_for != traits(self._hazard, self._frailty, data) or data.x.shape[1] != width:
+        width = len(self._parameters.map.outcomes[""].centre)
+        if (
+            data.made_for != traits([self._hazard], self._frailty, [data])
+            or data.x.shape[1] != width
+        ):
             raise ModelError(
                 "These data are laid out for a model with other covariates, strata, periods, "
                 "frailty or link. Take this model's own from to_jax(), and put the new columns in "
@@ -236,7 +239,7 @@ class PureModel(Part):
     def _likelihood(self, data: Data) -> Likelihood:
         # A model's own table has been checked, and has no follow-up.
         data = data if self._suiting(data).follow_up is None else data.guarded()
-        return Likelihood(self._hazard, self._frailty, data)
+        return Likelihood([self._hazard], self._frailty, [data])
 
 
 def _times(name: str, given: Any) -> Array:
@@ -325,7 +328,7 @@ def _sample(
     model: PureModel, key: Array, data: Data, stage: plan.Stage, chains: int, draws: int
 ) -> Samples:
     parameters = model._parameters
-    target = posterior_target(parameters, data, model._likelihood(data))
+    target = posterior_target(parameters, [data], model._likelihood(data))
     state, is_finite = pure.init(target, chance_from(key, target.size, chains))
     trace = pure.run(target, state, 0, stage=stage, draws=draws)[1]
     params = parameters.to_user(under(trace, "draws/"))

@@ -11,15 +11,18 @@ from jfrail.density.transport.target import EffectsTarget
 
 
 def conditional_target(
-    parameters: ModelParameters, unknowns: Sequence[Unknowns], data: Data, likelihood: Likelihood
+    parameters: ModelParameters,
+    unknowns: Sequence[Unknowns],
+    data: Sequence[Data],
+    likelihood: Likelihood,
 ) -> ModelTarget:
     """The posterior given any normal effects, with the moves of these unknowns."""
-    moves = [own.move(parameters.map, data, likelihood) for own in unknowns]
+    moves = [own.move(parameters.map, data[0], likelihood) for own in unknowns]
     return ModelTarget(parameters.map, likelihood, moves)
 
 
 def posterior_target(
-    parameters: ModelParameters, data: Data, likelihood: Likelihood
+    parameters: ModelParameters, data: Sequence[Data], likelihood: Likelihood
 ) -> ModelTarget | EffectsTarget:
     given = conditional_target(parameters, parameters.unknowns, data, likelihood)
     return EffectsTarget(given, parameters) if parameters.effects.terms else given

@@ -390,7 +390,7 @@ class Fit:
 
     @property
     def _warnings(self) -> list[str]:
-        return self._problems + self._cautions + self._posterior.bound.notes
+        return self._problems + self._cautions + self._posterior.model.notes
 
     def _warn(self) -> None:
         for problem in self._problems:

@@ -13,13 +13,15 @@ from jax import Array
 from jfrail.baseline import Baseline
 from jfrail.core.arrays import is_traced
 from jfrail.core.errors import JfrailWarning, warn
+from jfrail.core.labels import prefix_of
 from jfrail.core.parts import EDITION
-from jfrail.data.design import build_design
-from jfrail.data.tables import as_table
+from jfrail.data.design.joint import Request
+from jfrail.data.design.several import read_design
 from jfrail.density import evaluate
-from jfrail.density.bound import BoundModel, bind
+from jfrail.density.bound import Bound, BoundModel
 from jfrail.density.data import Data
 from jfrail.density.identity import design_under
+from jfrail.density.joint import bound_to
 from jfrail.density.link import Link
 from jfrail.density.pure import PureModel
 from jfrail.frailty import Frailty
@@ -46,48 +48,59 @@ class Model:
     Left out, `frailty` is gamma, or what a term such as `frailty.gaussian(id)` names. `effects`
     maps the group of a term such as `(1 | district)` to an object of `jf.effects`, which says how
     its levels are related.
+
+    A dict of formulas gives several outcomes that share the frailty, and `data`, `baseline` and
+    `link` may then be dicts with the same keys. `terminal` names the outcome, or several, that end
+    the others. `transitions` instead gives the two states that each outcome joins. `subject` names
+    the column of subjects, where the clusters hold several.
     """
 
     def __init__(
         self,
-        formula: str,
-        data: Table,
+        formula: str | Mapping[str, str],
+        data: Table | Mapping[str, Table],
         *,
         frailty: str | Frailty = names.DEFAULT_FRAILTY,
-        baseline: str | Baseline = "weibull",
-        link: str | Link = "log",
+        baseline: str | Baseline | Mapping[str, Any] = "weibull",
+        link: str | Link | Mapping[str, Any] = "log",
         priors: Mapping[str, Any] | None = None,
         missing: str = "raise",
         effects: Mapping[str, Any] | None = None,
+        terminal: str | Sequence[str] | None = None,
+        transitions: Mapping[str, Sequence[str]] | None = None,
+        subject: str | None = None,
     ) -> None:
         structures = names.read_structures(effects)
-        design = build_design(formula, as_table(data), missing=missing, effects=tuple(structures))
+        request = Request(formula, terminal, transitions, subject)
+        design = read_design(request, data, missing, tuple(structures))
         frailty, priors = names.frailty_and_priors(design, frailty, priors)
-        self._parts = (frailty, names.resolve_baseline(baseline), names.resolve_link(link))
-        self._bound: BoundModel = bind(design, *self._parts, priors, structures=structures)
+        self._parts = (frailty, *names.baselines_and_links(design, baseline, link))
+        self._model: Bound = bound_to(design, *self._parts, priors, structures=structures)
         self._given = dict(priors or {})
         self._warned_of_float32 = False
-        for note in self._bound.notes:
+        for note in self._model.notes:
             warn(note)
 
     @property
     def clusters(self) -> pd.Index:
         """The clusters' labels, sorted."""
-        return self._bound.design.clusters
+        return self._model.design.clusters
 
     @property
     def coef_names(self) -> list[str]:
-        return list(self._bound.design.coef_names)
+        """With several outcomes, each follows its outcome's name and a dot."""
+        designs = self._model.design.outcomes.items()
+        return [prefix_of(name) + coef for name, own in designs for coef in own.coef_names]
 
     @property
     def priors(self) -> dict[str, Any]:
         """The priors in force. A default says which unit-free quantity it sits on."""
-        return self._bound.parameters.in_force({k: self._given[k] for k in self._bound.given})
+        return self._model.parameters.in_force({k: self._given[k] for k in self._model.given})
 
     def log_likelihood(self, params: Mapping[str, Any]) -> Any:
         """One value for each cluster, in the order of `clusters`, constants included."""
         values = evaluate.cluster_log_likelihood(
-            self._bound, evaluate.to_centred(self._bound, params)
+            self._model, evaluate.to_centred(self._model, params)
         )
         if is_traced(values):
             self._check_precision()
@@ -179,13 +192,13 @@ class Model:
         """
         from jfrail.posterior.optimum import optimise
 
-        return optimise(self._bound, with_prior=False)
+        return optimise(self._model, with_prior=False)
 
     def map(self) -> "Optimum":
         """The maximum of the likelihood times the priors' densities, with no Jacobian."""
         from jfrail.posterior.optimum import optimise
 
-        return optimise(self._bound, with_prior=True)
+        return optimise(self._model, with_prior=True)
 
     def from_draws(self, draws: Any) -> Fit:
         """A fit from draws of this model's posterior that another sampler made.
@@ -196,7 +209,7 @@ class Model:
         """
         from jfrail.posterior.adoption import adopted
 
-        result = Fit(adopted(self._bound, draws))
+        result = Fit(adopted(self._model, draws))
         result._warn()
         return result
 
@@ -245,7 +258,11 @@ class Model:
         return SamplingAlgorithm(init, kernel.step)
 
     def __repr__(self) -> str:
-        return model_text(self._bound)
+        return model_text(self._model)
+
+    @property
+    def _bound(self) -> BoundModel:
+        return self._model.only
 
     def _pure(self) -> PureModel:
         self._check_precision()
@@ -260,28 +277,31 @@ class Model:
             )
 
 
-def bound_of(model: Model, edition: int = EDITION) -> BoundModel:
+def bound_of(model: Model, edition: int = EDITION) -> Bound:
     """What a model holds, with the default priors of that edition."""
-    if edition == model._bound.edition:
-        return model._bound
+    if edition == model._model.edition or len(model._model.outcomes) > 1:
+        return model._model
     with warnings.catch_warnings(action="ignore", category=JfrailWarning):
         design, structures = (
             design_under(model._bound.design, edition),
             model._bound.levels.structures,
         )
-        return bind(design, *model._parts, model._given, edition, structures)
+        return bound_to(design, *model._parts, model._given, edition, structures)
 
 
 def fit(
-    formula: str,
-    data: Table,
+    formula: str | Mapping[str, str],
+    data: Table | Mapping[str, Table],
     *,
     frailty: str | Frailty = names.DEFAULT_FRAILTY,
-    baseline: str | Baseline = "weibull",
-    link: str | Link = "log",
+    baseline: str | Baseline | Mapping[str, Any] = "weibull",
+    link: str | Link | Mapping[str, Any] = "log",
     priors: Mapping[str, Any] | None = None,
     missing: str = "raise",
     effects: Mapping[str, Any] | None = None,
+    terminal: str | Sequence[str] | None = None,
+    transitions: Mapping[str, Sequence[str]] | None = None,
+    subject: str | None = None,
     chains: int = 4,
     draws: int = 1000,
     warmup: int | None = None,
@@ -303,6 +323,9 @@ def fit(
         priors=priors,
         missing=missing,
         effects=effects,
+        terminal=terminal,
+        transitions=transitions,
+        subject=subject,
     )
     return model.sample(
         chains,

@@ -8,6 +8,8 @@ from typing import Any
 from jfrail import baseline, frailty
 from jfrail.core.errors import JfrailError, ModelError, choices
 from jfrail.data.design import Design
+from jfrail.data.design.joint import JointDesign
+from jfrail.data.design.several import by_outcome
 from jfrail.density.link import BoxCox, Link, LogLink
 from jfrail.effects.base import Structure, read_structure
 
@@ -95,12 +97,17 @@ class _LeftOut(str):
 DEFAULT_FRAILTY = _LeftOut("gamma")
 
 
-def resolve_baseline(given: Any) -> baseline.Baseline:
-    return read_part("baseline", given)
+def baselines_and_links(
+    design: Design | JointDesign, baselines: Any, links: Any
+) -> tuple[dict[str, baseline.Baseline], dict[str, Link]]:
+    """For each outcome. One that a dict leaves out has the default."""
+    names = list(design.outcomes)
 
+    def each(role: str, given: Any, default: str) -> dict[str, Any]:
+        chosen = {"": given} if names == [""] else by_outcome(role, given, names)
+        return {name: read_part(role, chosen.get(name, default)) for name in names}
 
-def resolve_link(given: Any) -> Link:
-    return read_part("link", given)
+    return each("baseline", baselines, "weibull"), each("link", links, "log")
 
 
 def read_structures(given: Any) -> dict[str, Structure]:
@@ -113,10 +120,14 @@ def read_structures(given: Any) -> dict[str, Structure]:
 
 
 def frailty_and_priors(
-    design: Design, given: Any, priors: Mapping[str, Any] | None
+    design: Design | JointDesign, given: Any, priors: Mapping[str, Any] | None
 ) -> tuple[frailty.Frailty, Mapping[str, Any] | None]:
     """The user's options, joined with what a term such as frailty.gaussian(id) says."""
-    named, cluster = design.parsed.frailty, design.parsed.cluster
+    formulas = [own.parsed for own in design.outcomes.values()]
+    named, cluster = (
+        next((own.frailty for own in formulas if own.frailty), None),
+        formulas[0].cluster,
+    )
     if design.groupings and cluster is None:
         part = read_part("frailty", None if isinstance(given, _LeftOut) else given)
         if not part.is_constant:

@@ -61,7 +61,7 @@ class FitView:
         if clusters is not None and are_own and cost * cells > _MOST_WHOLE_ROWS:
             # Given a draw, clusters are independent, so the others can be left out.
             design = self.facts.design.of_clusters(np.unique(clusters))
-            posterior = replace(posterior, bound=replace(posterior.bound, design=design))
+            posterior = replace(posterior, model=posterior.model.with_design(design))
             cells = len(design.table)
         total, note = posterior.options.chains * posterior.options.draws, ""
         if total > (most := max(fewest, _MOST_CELLS // (cost * cells))):

@@ -13,7 +13,7 @@ from jfrail.core import limits
 from jfrail.core.compiling import program
 from jfrail.core.errors import ModelError, first_few
 from jfrail.core.parts import Params
-from jfrail.density.bound import BoundModel
+from jfrail.density.bound import Bound
 from jfrail.density.likelihood import Likelihood
 from jfrail.density.model_parameters import ModelParameters
 from jfrail.posterior.axes import effect_axes, portable
@@ -75,7 +75,7 @@ def _by_label(name: str, values: Any, axes: Mapping[str, pd.Index]) -> np.ndarra
     return np.asarray(values, float)
 
 
-def _arrays(bound: BoundModel, draws: Any) -> tuple[dict[str, np.ndarray], Any]:
+def _arrays(bound: Bound, draws: Any) -> tuple[dict[str, np.ndarray], Any]:
     """The model's parameters among the draws, and their leading shape."""
     parameters, of_effects = bound.parameters, effect_axes(bound)
     shown, found = parameters.shown, getattr(draws, "params", getattr(draws, "posterior", draws))
@@ -114,7 +114,7 @@ def _arrays(bound: BoundModel, draws: Any) -> tuple[dict[str, np.ndarray], Any]:
     return arrays, leading
 
 
-def adopted(bound: BoundModel, draws: Any) -> Posterior:
+def adopted(bound: Bound, draws: Any) -> Posterior:
     parameters, _ = bound.parameters, bound.parameters.free_size
     arrays, leading = _arrays(bound, draws)
     shape, count = (1, *leading)[-2:], int(np.prod(leading))

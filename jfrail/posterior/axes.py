@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from jfrail.density.bound import BoundModel
+from jfrail.density.bound import Bound
 
 _UNSAFE = re.compile(r"[%/\\\x00-\x1f\x7f]")
 
@@ -14,7 +14,7 @@ def portable(name: str) -> str:
     return _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", name)
 
 
-def effect_axes(bound: BoundModel) -> dict[str, dict[str, pd.Index]]:
+def effect_axes(bound: Bound) -> dict[str, dict[str, pd.Index]]:
     """For each array of the normal effects, the names and labels of its axes after the draws'."""
     shown, found = bound.parameters.shown, {}
     for term, grouping in zip(bound.effects.terms, bound.design.groupings, strict=True):

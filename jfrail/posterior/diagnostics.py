@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jfrail.core.errors import some
+from jfrail.core.labels import short_name
 from jfrail.core.parts import Params
-from jfrail.density.bound import BoundModel
+from jfrail.density.bound import Bound
 from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prior_warnings import prior_warnings
 from jfrail.posterior.summary import out_of_range, reported
@@ -65,7 +66,7 @@ def convergence_problems(posterior: Posterior, table: pd.DataFrame) -> list[str]
             "target_accept=0.999, a tighter prior on any parameter that the data say little "
             "about, or a simpler frailty or baseline."
         )
-    for own in posterior.bound.parameters.unknowns:
+    for own in posterior.model.parameters.unknowns:
         problems += own.problems(posterior.report.get("acceptance", {}))
     table = table.dropna(subset="mean")
     columns = reported(posterior)
@@ -80,7 +81,7 @@ def convergence_problems(posterior: Posterior, table: pd.DataFrame) -> list[str]
             "implausible mode with a prior, or simplify the model."
         )
     # R-hat is undefined where nothing moved, which only a count may rightly do.
-    frozen = table["r_hat"].isna() & ~table.index.str.startswith("baseline.count")
+    frozen = table["r_hat"].isna() & ~table.index.map(short_name).str.startswith("baseline.count")
     high = table["r_hat"].mask(frozen, np.inf).loc[lambda r_hat: r_hat > _MOST_R_HAT]
     if len(high):
         problems.append(
@@ -108,7 +109,7 @@ def out_of_range_text(labels: list[str]) -> str:
     )
 
 
-def cut_off_text(bound: BoundModel, draws: Params, float64: bool = True) -> str:
+def cut_off_text(bound: Bound, draws: Params, float64: bool = True) -> str:
     """A warning if the baseline nears the end of the floats even at the covariates' centre."""
     most = 280 if float64 else 33
     for key, values in draws.items():
@@ -119,7 +120,7 @@ def cut_off_text(bound: BoundModel, draws: Params, float64: bool = True) -> str:
         digits = np.abs(np.log10(values.clip(min=1e-320)))
         # A vague prior sends some draws as far, but not all of them.
         if np.any((np.mean(digits > most, axis=0) > 0.01) & (digits.min(axis=0) > most / 10)):
-            first = bound.design.outcome.start.min()
+            first = min(own.outcome.start.min() for own in bound.design.outcomes.values())
             shift = f"If the clock's origin is arbitrary, subtract {first:.12g} from every time."
             return (
                 f"{key} refers to a time far from the data, and has reached the limit of a "
@@ -134,7 +135,7 @@ def cautions(posterior: Posterior, columns: dict[str, np.ndarray] | None = None)
     """What is amiss with a fit, apart from its convergence. `columns` are its `reported` ones."""
     columns = columns or reported(posterior)
     found = [
-        x for own in posterior.bound.parameters.unknowns for x in own.cautions(posterior.pooled)
+        x for own in posterior.model.parameters.unknowns for x in own.cautions(posterior.pooled)
     ]
     if not (error := posterior.report.get("rounding_error", 0.0)) <= _MOST_ROUNDING:
         found.append(
@@ -142,9 +143,9 @@ def cautions(posterior: Posterior, columns: dict[str, np.ndarray] | None = None)
             f"density by about {error:.2g}, enough to distort the posterior. Use "
             "precision='float64'."
         )
-    if cut_off := cut_off_text(posterior.bound, posterior.pooled, posterior.options.float64):
+    if cut_off := cut_off_text(posterior.model, posterior.pooled, posterior.options.float64):
         found.append(cut_off)
-    elif lost := out_of_range(posterior.bound, columns):
+    elif lost := out_of_range(posterior.model, columns):
         found.append(out_of_range_text(lost))
     return found + prior_warnings(posterior, columns)
 

@@ -1,6 +1,6 @@
 """Sample a model, and hold what came of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +8,8 @@ import numpy as np
 
 from jfrail.core import limits
 from jfrail.core.errors import ModelError
-from jfrail.density.bound import BoundModel
+from jfrail.core.labels import prefix_of, split_outcome
+from jfrail.density.bound import Bound, BoundModel
 from jfrail.density.evaluate import why_not_finite
 from jfrail.density.identity import fingerprint
 from jfrail.sampling import run
@@ -21,17 +22,38 @@ EXTERNAL = "external"
 
 @dataclass(frozen=True)
 class Posterior:
-    bound: BoundModel
+    model: Bound
     options: Options
     centred: dict[str, np.ndarray]
     """Centred parameters, shaped (chain, draw, ...): what likelihoods and families take."""
     statistics: dict[str, np.ndarray]
     report: dict[str, Any]
 
+    @property
+    def bound(self) -> BoundModel:
+        """The model, for what needs it to have one outcome."""
+        return self.model.only
+
+    def of_outcome(self, name: str) -> "Posterior":
+        """One outcome's draws, under the names that they would have alone.
+
+        Its model has lost the loading and the other outcomes' data. So it answers for coefficients,
+        the baseline and the hazard at W = 1, but not for what involves the frailty.
+        """
+        if not name:
+            return self
+        own, centred = self.model.outcomes[name], {}
+        shared = ("frailty.", *(term.name_of("") for term in own.effects.terms))
+        for key, value in self.centred.items():
+            prefix, short = split_outcome(key)
+            if (prefix == prefix_of(name) and short != "loading") or key.startswith(shared):
+                centred[short] = value
+        return replace(self, model=own, centred=centred, report=self.report | {"priors/": {}})
+
     @cached_property
     def draws(self) -> dict[str, np.ndarray]:
         """The user's parameters."""
-        return self.bound.parameters.to_user(self.centred)
+        return self.model.parameters.to_user(self.centred)
 
     @property
     def pooled(self) -> dict[str, np.ndarray]:
@@ -40,7 +62,7 @@ class Posterior:
         return {key: value.reshape(count, *value.shape[2:]) for key, value in self.centred.items()}
 
 
-def sample(bound: BoundModel, options: Options, checkpoint: Checkpoint | None = None) -> Posterior:
+def sample(bound: Bound, options: Options, checkpoint: Checkpoint | None = None) -> Posterior:
     limits.check(limits.TOTAL_DRAWS, options.chains * options.draws, "The run")
     _, target = bound.parameters.free_size, bound.target
     if checkpoint and checkpoint.path:

@@ -1,7 +1,7 @@
 """Maximum likelihood and the posterior mode, with standard errors from the curvature."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +12,9 @@ from jax import Array
 
 from jfrail.core.compiling import Program, program
 from jfrail.core.errors import ConvergenceWarning, ModelError, warn
-from jfrail.core.labels import whole_name
+from jfrail.core.labels import short_name, whole_name
 from jfrail.core.parts import Params, Support
-from jfrail.density.bound import BoundModel
+from jfrail.density.bound import Bound, BoundModel
 from jfrail.density.evaluate import why_not_finite
 from jfrail.density.target import ModelTarget
 from jfrail.posterior.diagnostics import cut_off_text, out_of_range_text
@@ -105,19 +105,25 @@ def wald(estimate: Estimate, z: Any = _Z) -> np.ndarray:
 class Maximum:
     """The search and what it found, with no tables and no warnings."""
 
-    def __init__(self, bound: BoundModel, with_prior: bool) -> None:
+    def __init__(self, bound: Bound, with_prior: bool) -> None:
         require_optimum(bound)
-        fixed = {name: p for name, p in bound.given.items() if isinstance(p, np.ndarray)}
+        # A loading that has a prior is free, and would be fixed without it.
+        fixed = {
+            name: p
+            for name, p in bound.given.items()
+            if isinstance(p, np.ndarray) or short_name(name) == "loading"
+        }
         if not with_prior and len(fixed) < len(bound.given):
-            bound = replace(bound, given=fixed)
+            bound = bound.with_given(fixed)
         self.bound, size = bound, bound.parameters.free_size
         density = ModelTarget(bound.parameter_map, bound.likelihood, (), with_prior, jacobian=False)
         offsets = dispersed(np.random.default_rng(0).normal(size=(STARTS, size)))
-        self.cautions = roughness(bound)
+        self.cautions = [x for own in bound.outcomes.values() for x in roughness(own)]
         """What is doubtful about the likelihood itself, however well the search went."""
         if bound.effects.terms:
             from jfrail.posterior.laplace.search import marginal_maximum
 
+            assert isinstance(bound, BoundModel)
             modes, effects, marginal = marginal_maximum(bound, density, offsets)
         else:
             modes, effects = Program(find_modes)(density, offsets, 1e-13, 2000), {}
@@ -173,7 +179,7 @@ class Maximum:
             return []
         parameters = self.bound.parameters
         # The start's coefficients are 0, so this leaves the baseline at the covariates' centre.
-        end_point = self.centred | {"coef": self._start["coef"]}
+        end_point = self.centred | {k: v for k, v in self._start.items() if short_name(k) == "coef"}
         now, before = (
             parameters.free_columns(parameters.to_user(point)) for point in (end_point, self._start)
         )
@@ -211,15 +217,20 @@ def _remedy(label: str) -> str:
     return "Fix it at a value inside its range, or use a simpler family."
 
 
-def require_optimum(bound: BoundModel) -> None:
+def require_optimum(bound: Bound) -> None:
     for own in bound.parameters.unknowns:
         if own.no_optimum:
             raise ModelError(own.no_optimum)
-    if reason := failure(bound):
+    if not isinstance(bound, BoundModel):
+        if bound.effects.terms:
+            raise ModelError(
+                "Normal effects in several outcomes have no maximum here; use sample()."
+            )
+    elif reason := failure(bound):
         raise ModelError(reason)
 
 
-def optimise(bound: BoundModel, with_prior: bool) -> Optimum:
+def optimise(bound: Bound, with_prior: bool) -> Optimum:
     found = Maximum(bound, with_prior)
     rows = {label: (x.value, x.error, *wald(x)) for label, x in found.estimates.items()}
     table = pd.DataFrame.from_dict(rows, "index", columns=["estimate", "se", "low", "high"])

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jfrail.core.compiling import program
-from jfrail.core.parts import Params, Support
-from jfrail.density.bound import BoundModel
+from jfrail.core.parts import Params, Support, draw_count
+from jfrail.density.bound import Bound
 from jfrail.density.parameters.densities import log_scale_moments
 from jfrail.density.parameters.map import ParameterMap
 from jfrail.density.parameters.rules import Given
@@ -75,7 +75,7 @@ def traced(parameter_map: ParameterMap, draws: Params) -> dict[str, Array]:
 
 
 def _in_batches(parameter_map: ParameterMap, draws: Params, only_defaults: bool) -> list[Any]:
-    count = len(draws["coef"])
+    count = draw_count(draws)
     places = np.arange(count + -count % _BATCH).reshape(-1, _BATCH) % count
     parts = ({key: value[rows] for key, value in draws.items()} for rows in places)
     batches = [_densities(parameter_map, part, only_defaults=only_defaults) for part in parts]
@@ -83,10 +83,10 @@ def _in_batches(parameter_map: ParameterMap, draws: Params, only_defaults: bool)
 
 
 def prior_terms(
-    bound: BoundModel, draws: Params, only_defaults: bool, known: Sequence[np.ndarray] = ()
+    bound: Bound, draws: Params, only_defaults: bool, known: Sequence[np.ndarray] = ()
 ) -> list[PriorTerm]:
     """`draws` holds centred parameters on one leading axis, and `known` any `traced` of them."""
-    parameter_map, count = bound.parameter_map, len(draws["coef"])
+    parameter_map, count = bound.parameter_map, draw_count(draws)
     groups, declared = _groups(parameter_map, only_defaults), bound.parameters.declared
     if groups and not known:
         own_draws = {key: value for key, value in draws.items() if key not in bound.effects.keys}

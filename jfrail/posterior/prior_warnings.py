@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jfrail.core.errors import some
+from jfrail.core.labels import prefix_of, short_name
 from jfrail.data.design import Design
 from jfrail.density.separation import unbounded_coefficients
 from jfrail.posterior.draws import Posterior
@@ -93,14 +94,16 @@ def _conflicts(
         # These defaults are uniform, so there is no wider one to suggest.
         if term.name.startswith("effects.") and np.isfinite(term.support).all():
             continue
-        tail = step_tail if term.name == "baseline.step" else _TAIL
+        tail = step_tail if short_name(term.name) == "baseline.step" else _TAIL
         if (far := term.central - term.unconstrained.sum(axis=0) / len(term.values) > tail).any():
             densities = np.stack([term.stated, term.unconstrained])[:, :, far].sum(axis=2)
             strained.append((term, densities))
     if not (strained and columns):
         return []
     values = np.stack(list(columns.values()), axis=1).astype(float)
-    is_scale = np.all(values > 0, axis=0) & [not label.startswith("coef") for label in columns]
+    is_scale = np.all(values > 0, axis=0) & [
+        not short_name(label).startswith(("coef", "loading")) for label in columns
+    ]
     scores = _standardised(np.where(is_scale, np.log(values), values))
     shift, error = _shift(scores, np.sum([densities for _, densities in strained], axis=0))
     if not (moved := np.abs(shift) - 2 * error > _MOST_SHIFT).any():
@@ -123,7 +126,7 @@ def _conflicts(
 
 def _unsupported(terms: list[PriorTerm], columns: dict[str, np.ndarray]) -> list[str]:
     """Coefficients that owe most of their precision to the default priors."""
-    if not (labels := [label for label in columns if label.startswith("coef")]):
+    if not (labels := [label for label in columns if short_name(label).startswith("coef")]):
         return []
     scores = _standardised(np.stack([columns[label] for label in labels], axis=1))
     share, error = _covariance(scores**2, -np.hstack([t.unconstrained for t in terms]).sum(axis=1))
@@ -141,7 +144,7 @@ def _from_draws(
     traced = posterior.report.get(TRACED, {})
     arrays: Any = (traced[str(place)] for place in range(len(traced)))
     known = [own.reshape(total, *own.shape[2:])[rows] for own in arrays]
-    if not (terms := prior_terms(posterior.bound, draws, True, known)):
+    if not (terms := prior_terms(posterior.model, draws, True, known)):
         return [], []
     summarised = summarised or reported(posterior)
     columns = {label: values.ravel()[rows] for label, values in summarised.items()}
@@ -154,7 +157,7 @@ def _from_draws(
         terms = [t._replace(**{name: getattr(t, name)[usable] for name in arrays}) for t in terms]
         columns = {label: values[usable] for label, values in columns.items()}
     with np.errstate(all="ignore"):
-        others = {k: v for k, v in columns.items() if not k.startswith("baseline.")}
+        others = {k: v for k, v in columns.items() if not short_name(k).startswith("baseline.")}
         found = _conflicts(terms, others, _TAIL) or _conflicts(terms, columns, _SMOOTHING_TAIL)
         return found, _unsupported(terms, columns)
 
@@ -176,8 +179,11 @@ def prior_warnings(posterior: Posterior, columns: dict[str, np.ndarray] | None =
     if STORED in posterior.report:
         return list(posterior.report[STORED])
     found, unsupported = _from_draws(posterior, columns)
-    unbounded = unbounded_coefficients(posterior.bound)
-    noted = _noted(posterior.bound.design) if unbounded else set()
+    unbounded, noted = [], set[str]()
+    for name, own in posterior.model.outcomes.items():
+        if labels := unbounded_coefficients(own):
+            unbounded += [prefix_of(name) + label for label in labels]
+            noted |= {prefix_of(name) + label for label in _noted(own.design)}
     if others := [label for label in unbounded if label not in noted]:
         found.append(
             f"The size of {some(others)} rests on the prior alone: the data set no limit to it "

@@ -79,13 +79,13 @@ def _sensitivity(values: np.ndarray, log_density: np.ndarray) -> float:
 
 
 def sensitivity(posterior: Posterior) -> pd.DataFrame:
-    bound, draws = posterior.bound, posterior.pooled
+    bound, draws = posterior.model, posterior.pooled
     log_prior = sum(
         np.sum(term.unconstrained if term.is_on_log else term.stated, axis=1)
         for term in prior_terms(bound, draws, only_defaults=False)
     )
     if bound.effects.terms:
-        log_likelihood = _marginal(bound, draws)
+        log_likelihood = _marginal(posterior.bound, draws)
         usable = np.isfinite([log_prior, log_prior + log_likelihood])
     else:
         log_likelihood = _log_likelihoods(bound.likelihood, draws)

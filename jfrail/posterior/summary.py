@@ -3,32 +3,36 @@
 import numpy as np
 import pandas as pd
 
-from jfrail.density.bound import BoundModel
+from jfrail.core.labels import prefix_of, short_name, split_outcome
+from jfrail.density.bound import Bound
 from jfrail.posterior.draws import Posterior
 from jfrail.sampling import mixing
 
-
-def _part(label: str) -> str:
-    return label.partition("[")[0].partition(".")[0]
+_PARTS = ("coef", "baseline", "loading", "frailty", "effects")
 
 
 def reported(posterior: Posterior) -> dict[str, np.ndarray]:
     """The rows of the summary, each shaped (chain, draw)."""
-    parameters, strata = posterior.bound.parameters, posterior.bound.design.strata
+    parameters, designs = posterior.model.parameters, posterior.model.design.outcomes
     columns, varying = parameters.free_columns(posterior.draws), parameters.varying
     columns = {label: values for label, values in columns.items() if not label.startswith(varying)}
     for own in parameters.unknowns:
-        columns |= own.summary_rows(posterior.draws, strata)
-    order = ["coef", *posterior.bound.parameter_map.parts]
-    return dict(sorted(columns.items(), key=lambda row: order.index(_part(row[0]))))
+        columns |= own.summary_rows(posterior.draws, next(iter(designs.values())).strata)
+    prefixes = [*map(prefix_of, designs), ""]
+
+    def place(label: str) -> tuple[int, int]:
+        prefix, name = split_outcome(label)
+        return prefixes.index(prefix), _PARTS.index(name.partition("[")[0].partition(".")[0])
+
+    return {label: columns[label] for label in sorted(columns, key=place)}
 
 
-def out_of_range(bound: BoundModel, columns: dict[str, np.ndarray]) -> list[str]:
+def out_of_range(bound: Bound, columns: dict[str, np.ndarray]) -> list[str]:
     """Baseline parameters that overflow or underflow at covariates 0."""
     return [
         label
         for label, values in columns.items()
-        if label.startswith("baseline.")
+        if short_name(label).startswith("baseline.")
         and (declared := bound.parameter_map.declared(label.partition("[")[0]))
         and declared.multiplier
         and not np.all((values > 1e-300) & (values < 1e300))
@@ -67,7 +71,7 @@ def summary(posterior: Posterior) -> pd.DataFrame:
             "r_hat": r_hat,
         }
     table = pd.DataFrame(figures, index=list(columns))
-    table.loc[out_of_range(posterior.bound, columns)] = np.nan
+    table.loc[out_of_range(posterior.model, columns)] = np.nan
     return table
 
 

@@ -8,8 +8,10 @@ from operator import itemgetter
 import numpy as np
 import pandas as pd
 
+from jfrail.data.design import Design
 from jfrail.data.design.groupings import INTERCEPT
-from jfrail.density.bound import BoundModel
+from jfrail.density.bound import Bound, BoundModel
+from jfrail.density.joint import JointModel
 from jfrail.effects.base import Normal
 from jfrail.effects.labels import listed
 from jfrail.posterior.draws import EXTERNAL, Posterior
@@ -28,7 +30,7 @@ def _counted(number: int, noun: str, plural: str | None = None) -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
-def _levels_text(bound: BoundModel) -> list[str]:
+def _levels_text(bound: Bound) -> list[str]:
     groups = []
     for grouping in bound.design.groupings:
         about = [_counted(len(grouping.levels), "level")]
@@ -69,7 +71,10 @@ def _entry_text(bound: BoundModel) -> list[str]:
     return [textwrap.fill(text, _WIDTH)]
 
 
-def model_text(bound: BoundModel) -> str:
+def model_text(bound: Bound) -> str:
+    if isinstance(bound, JointModel):
+        return _joint_text(bound)
+    assert isinstance(bound, BoundModel)
     design, link = bound.design, bound.link
     frailty = "no" if bound.frailty.is_constant else bound.frailty.name
     words = f"{frailty} frailty, {bound.baseline.name} baseline"
@@ -77,9 +82,7 @@ def model_text(bound: BoundModel) -> str:
     if design.cluster_name or not design.groupings:
         each = "" if design.cluster_name else " (one a row)"
         counts.append(_counted(len(design.clusters), "cluster") + each)
-    counts.append(_counted(int(design.outcome.total_events.sum()), "event"))
-    if design.strata is not None:
-        counts.append(_counted(len(design.strata), "stratum", "strata"))
+    counts += _events_text(design)
     lines = [
         design.formula,
         words + ("" if link.is_proportional else f", link {link!r}"),
@@ -87,8 +90,64 @@ def model_text(bound: BoundModel) -> str:
         *_without_rows_text(bound),
         ", ".join(counts),
         *_entry_text(bound),
+        *_reference_text(bound),
     ]
-    if not link.is_proportional:
+    return "\n".join(lines)
+
+
+def _joint_text(bound: JointModel) -> str:
+    design, states = bound.design, bound.design.states
+    frailty = "no" if bound.frailty.is_constant else bound.frailty.name
+    each = "" if design.cluster_name else " (one a row)"
+    clusters = f", {_counted(len(design.clusters), 'cluster')}{each}"
+    has_clusters = bool(design.cluster_name or not design.groupings)
+    lines = [f"{len(design.outcomes)} outcomes, {frailty} frailty{clusters * has_clusters}"]
+    for place, ((name, own), hazard) in enumerate(
+        zip(bound.outcomes.items(), bound.hazards, strict=True)
+    ):
+        about = [f"{own.baseline.name} baseline"]
+        about += [] if own.link.is_proportional else [f"link {own.link!r}"]
+        about += [_counted(len(own.design.table), "row"), *_events_text(own.design)]
+        if name in design.terminal:
+            about.append("terminal")
+        elif states.moves(place):
+            about.append(
+                f"from {states.names[states.source[place]]} to {states.names[states.target[place]]}"
+            )
+        elif name in design.recurrent:
+            about.append("recurrent")
+        if not bound.frailty.is_constant:
+            prior = bound.given.get(f"{name}.loading", hazard.fixed_loading)
+            is_fixed = isinstance(prior, np.ndarray | float)
+            about.append(f"loading {np.ravel(prior)[0]:g}" if is_fixed else "loading estimated")
+        more = [*_without_rows_text(own), *_entry_text(own), *_reference_text(own)]
+        lines += [
+            f"{name}: {own.design.formula}",
+            textwrap.indent("\n".join([", ".join(about), *more]), "  "),
+        ]
+    lines += _levels_text(bound)
+    for grouping in design.groupings:
+        names = [
+            n
+            for n, own in design.outcomes.items()
+            if grouping.name in (x.name for x in own.groupings)
+        ]
+        shared = f"are shared: the same values are added to the log hazards of {', '.join(names)}"
+        text = (
+            f"The effects of {grouping.name} {shared if names[1:] else f'act on {names[0]} alone'}."
+        )
+        lines.append(textwrap.fill(text, _WIDTH))
+    return "\n".join(lines)
+
+
+def _events_text(design: Design) -> list[str]:
+    strata = [] if design.strata is None else [_counted(len(design.strata), "stratum", "strata")]
+    return [_counted(int(design.outcome.total_events.sum()), "event"), *strata]
+
+
+def _reference_text(bound: BoundModel) -> list[str]:
+    design, lines = bound.design, []
+    if not bound.link.is_proportional:
         lines.append(
             "Coefficients are not log hazard ratios, and results depend on the reference group:\n"
             "the one whose covariates are all 0. Recoding a covariate changes the model."
@@ -98,14 +157,14 @@ def model_text(bound: BoundModel) -> str:
             f"Only the reference group, whose covariates are all 0, has a {bound.baseline.name}\n"
             "hazard. Another reference level, or a shifted covariate, gives another model."
         )
-    return "\n".join(lines)
+    return lines
 
 
 def warnings_text(warnings: Sequence[str]) -> list[str]:
     return [textwrap.fill(f"Warning: {text}", _WIDTH, subsequent_indent="  ") for text in warnings]
 
 
-def _within(bound: BoundModel) -> str:
+def _within(bound: Bound) -> str:
     """What a hazard ratio holds equal."""
     frailty = "" if bound.frailty.is_constant else " at the same frailty"
     if not bound.design.groupings:
@@ -115,12 +174,17 @@ def _within(bound: BoundModel) -> str:
 
 
 def fit_text(posterior: Posterior, summary: pd.DataFrame, warnings: Sequence[str]) -> str:
-    bound, options, report = posterior.bound, posterior.options, posterior.report
+    bound, options, report = posterior.model, posterior.options, posterior.report
     sections = [model_text(bound)]
-    if bound.design.coef_names and bound.link.is_proportional:
+    ratios = {
+        name: hazard_ratios(posterior.of_outcome(name))
+        for name, own in bound.outcomes.items()
+        if own.design.coef_names and own.link.is_proportional
+    }
+    if ratios:
+        table = ratios[""] if "" in ratios else pd.concat(ratios)
         sections.append(
-            f"Hazard ratios{_within(bound)} (median, 95% interval)\n"
-            + table_text(hazard_ratios(posterior))
+            f"Hazard ratios{_within(bound)} (median, 95% interval)\n{table_text(table)}"
         )
     divergences = _counted(int(posterior.statistics["divergent"].sum()), "divergence")
     source = f"by {report['sampler'].upper()}, {divergences}"

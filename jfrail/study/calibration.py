@@ -181,7 +181,7 @@ def calibrate(
     """
     if not isinstance(model, Model):
         raise ModelError(f"calibrate takes a jf.Model, not a {type(model).__name__}.")
-    bound = bound_of(model, edition_in(out))
+    bound = bound_of(model, edition_in(out)).only
     _ = bound.parameters.free_size
     if not bound.link.is_normalised:
         raise ModelError(

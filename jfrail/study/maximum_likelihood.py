@@ -29,9 +29,9 @@ def check(bound: BoundModel) -> None:
 
 
 def _derived(found: Maximum, estimands: Estimands) -> dict[str, Estimate]:
-    if not (labels := estimands.labels(found.bound)):
+    if not (labels := estimands.labels(found.bound.only)):
         return {}
-    values, errors = found.derived(lambda points: estimands.at(found.bound, points))
+    values, errors = found.derived(lambda points: estimands.at(found.bound.only, points))
     # At the boundary tau is 0 up to rounding, and so its slopes say nothing.
     is_flat = any(label.startswith("frailty.") for label in found.blank)
     estimates = {}

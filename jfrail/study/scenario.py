@@ -105,7 +105,7 @@ class Scenario(Source):
         source: Simulator | Population
         if "data" in options:
             follow_up = {key: options.pop(key) for key in FOLLOW_UP if key in options}
-            source = simulator_of(bound_of(Model(**options), edition), **follow_up)
+            source = simulator_of(bound_of(Model(**options), edition).only, **follow_up)
         else:
             options.pop("censoring_rate", None)
             source = population_of(**options)

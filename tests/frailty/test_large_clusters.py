@@ -99,7 +99,7 @@ def test_a_likelihood_with_a_table_beside_many_small_clusters(float64):
     def both(target):
         params = target.params_and_prior(target.start() + 0.3, {})[0]
         [own] = target.likelihood.integrators
-        exposure = own.exposure(params, own.cells)
+        exposure = own.exposure(params)
         return own.frailty_terms(params), own.log_moment(params, own.events, exposure)
 
     np.testing.assert_allclose(*quick_jit(both)(model._bound.target), atol=1e-8)

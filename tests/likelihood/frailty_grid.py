@@ -56,8 +56,8 @@ def likelihood_of(rows, frailty, baseline, link=None):
     )
     data = data_of(rows.outcome, rows.covariates)
     room = likelihoods.room_of(data, frailty, rows.cluster_count)
-    data = likelihoods.laid_out(hazard, frailty, data, room)
-    return likelihoods.Likelihood(hazard, frailty, data).replace(slots=data.layout.slots)
+    [data] = likelihoods.laid_out([hazard], frailty, [data], [room])
+    return likelihoods.Likelihood([hazard], frailty, [data]).replace(slots=data.layout.slots)
 
 
 def make_rows(cluster, stop, **columns):

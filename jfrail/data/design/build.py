@@ -57,6 +57,11 @@ class Design:
     groupings: tuple[Grouping, ...] = field(default=(), repr=False)
     """The groups that have normal effects, in the formula's order."""
 
+    @property
+    def outcomes(self) -> dict[str, "Design"]:
+        """As a `JointDesign` has them. A model's only outcome has no name."""
+        return {"": self}
+
     def encode(
         self, newdata: object, *, need_cluster: bool = False, need_groups: Collection[str] = ()
     ) -> Covariates:

@@ -1,7 +1,7 @@
 """From a design's groupings and the user's structures to a model's normal effects."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -124,3 +124,20 @@ def levels_of(
     effects = Effects(terms, *zip(*_nesting(terms, covariates.level), strict=True))
     design = replace(design, groupings=tuple(groupings), notes=tuple(notes))
     return design, Levels(dict(structures), effects)
+
+
+def joined_levels(outcomes: Sequence[Levels]) -> Levels:
+    """The effects of several outcomes. A group that several of them name has one set."""
+    terms, coarser, parents, first = dict[str, NormalEffects](), [], [], 0
+    for _, effects in outcomes:
+        for term, within, parent in zip(
+            effects.terms, effects.within, effects.parents, strict=True
+        ):
+            if term.group not in terms:
+                terms[term.group] = term.replace(index=len(terms), first=first)
+                coarser.append(None if within < 0 else effects.terms[within].group)
+                parents.append(parent)
+                first += len(term.columns)
+    within_each = [-1 if group is None else terms[group].index for group in coarser]
+    structures = {name: x for own in outcomes for name, x in own.structures.items()}
+    return Levels(structures, Effects(list(terms.values()), within_each, parents))

@@ -1,7 +1,7 @@
 """E[W^d exp(-sW) Π(1 - exp(-W delta))] for a few intervals, from a frailty's moments alone."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,11 +12,10 @@ from jaxtyping import Bool, Float, Int
 
 from jfrail.core.parts import Params, part_params
 from jfrail.core.special import clipped_log, unit_gauss
-from jfrail.density.data import Data
 from jfrail.density.hazard import Hazard
-from jfrail.density.integrators.base import BySlot, LogMoments
+from jfrail.density.integrators.base import LaidOut, LogMoments
 from jfrail.density.integrators.moments import Moments
-from jfrail.density.layout import Group
+from jfrail.density.observed import BySlot, Observed
 from jfrail.frailty.base import Frailty
 
 MOST_INTERVALS = 4
@@ -35,14 +34,15 @@ class Differences(Moments):
 
     works_ahead = False
 
-    def __init__(self, hazard: Hazard, frailty: Frailty, data: Data, group: Group) -> None:
-        super().__init__(hazard, frailty, data, group)
-        self.most_intervals = group.most_intervals
+    def __init__(self, frailty: Frailty, outcomes: Sequence[LaidOut]) -> None:
+        super().__init__(frailty, outcomes)
+        self.most_intervals = tuple(own.group.most_intervals for own in outcomes)
 
     @staticmethod
-    def takes(hazard: Hazard, frailty: Frailty, intervals: np.ndarray) -> Any:
+    def takes(hazards: Sequence[Hazard], frailty: Frailty, intervals: np.ndarray) -> Any:
         is_exact = frailty.has_exact_moments and not frailty.is_constant
-        return (hazard.link.is_proportional and is_exact) & (intervals <= MOST_INTERVALS)
+        is_multiplied = all(hazard.is_multiplied for hazard in hazards)
+        return (is_multiplied and is_exact) & (intervals <= MOST_INTERVALS)
 
     def frailty_terms(self, params: Params) -> BySlot:
         return self._log_moment(params, *self._factors(params))
@@ -85,15 +85,19 @@ class Differences(Moments):
 
     def _factors(self, params: Params) -> tuple[Array, Array, Array, Array]:
         """d, s, and by rank and slot each interval's delta and whether there is one."""
-        blocks, left = self.cells.blocks, jnp.asarray(self.cells.bracketed)
-        index, picked = jnp.arange(len(left)), []
-        for _ in range(self.most_intervals):
-            picked.append(blocks.max(jnp.where(left, index, -1)))
-            left &= index != blocks.spread(picked[-1])
-        cell, s = jnp.stack(picked), self.exposure(params, self.cells)
-        delta = self.cumulative(params, self.cells.interval)[jnp.maximum(cell, 0)]
-        s = jnp.where(blocks.max(left.astype(int)) > 0, jnp.nan, s)
-        return jnp.asarray(self.events), s, delta, cell >= 0
+        s, found = self.exposure(params), []
+        for own, most in zip(self.outcomes, self.most_intervals, strict=True):
+            if most:
+                *intervals, has_more = _intervals(own, params, most)
+                s = jnp.where(has_more, jnp.nan, s)
+                found.append(intervals)
+        delta, present = map(jnp.concatenate, zip(*found, strict=True))
+        # Each outcome may keep within its own room while their sum does not.
+        if len(delta) > MOST_INTERVALS:
+            s = jnp.where(present.sum(axis=0) > MOST_INTERVALS, jnp.nan, s)
+            first = jnp.argsort(~present, axis=0)[:MOST_INTERVALS]
+            delta, present = (jnp.take_along_axis(own, first, 0) for own in (delta, present))
+        return jnp.asarray(self.events), s, delta, present
 
     def _log_moment(
         self, params: Params, d: Array, s: Array, delta: Array, present: Array, extra: int = 0
@@ -102,6 +106,18 @@ class Differences(Moments):
         return _log_bracketed_moment(
             lambda d, s: self.frailty.log_moment(own, d, s, most + extra), d, s, delta, present
         )
+
+
+def _intervals(outcome: Observed, params: Params, most: int) -> tuple[Array, Array, Array]:
+    """By rank and slot, each delta and whether there is one; and which slots have more."""
+    blocks, left = outcome.cells.blocks, jnp.asarray(outcome.cells.bracketed)
+    index, picked = jnp.arange(len(left)), []
+    for _ in range(most):
+        picked.append(blocks.max(jnp.where(left, index, -1)))
+        left &= index != blocks.spread(picked[-1])
+    cell = jnp.stack(picked)
+    delta = outcome.cumulative(params, outcome.cells.interval)[jnp.maximum(cell, 0)]
+    return delta, cell >= 0, blocks.max(left.astype(int)) > 0
 
 
 def _log_bracketed_moment(

@@ -9,9 +9,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jfrail.core.parts import Params
-from jfrail.core.special import clipped_log, unit_gauss
-from jfrail.density.censoring import Conditional, Nodes
-from jfrail.density.integrators.search import Search, arcsinh, ceiling, sinh_cosh
+from jfrail.core.special import ceiling, clipped_log, unit_gauss
+from jfrail.density.censoring import Nodes
+from jfrail.density.integrators.search import Search, arcsinh, sinh_cosh
 from jfrail.frailty.base import Frailty
 
 _MOST_RANKED = 24
@@ -34,12 +34,14 @@ PRECISE = Panels(falls=(1.0, 4.0, 11.0, 26.0), points=12)
 
 
 class Integrand(NamedTuple):
-    given: Conditional | None
+    given: Any
     """A pytree that gives each cluster's log likelihood at values of log W; None for no data."""
     floor: Float[Array, " slot"]
     """The log W below which the likelihood is 0, or minus infinity."""
     kinks: Float[Array, "slot kink"]
     """Where it is not smooth in log W; minus infinity for none."""
+    cap: Float[Array, " slot"] | None = None
+    """The log W above which the likelihood is 0, as a negative loading can make it."""
 
 
 class Terms(NamedTuple):
@@ -80,7 +82,8 @@ def terms_of(integrand: Integrand, frailty: Frailty, params: Params, panels: Pan
 
     centre, spread = frailty.log_w_scale(fixed_params)
     unit = jnp.minimum(spread, 1.0) if panels.search.is_scaled else 1.0
-    peak, height = panels.search.peak(probe, centre, unit, fixed.floor[:, None])
+    cap = None if fixed.cap is None else fixed.cap[:, None]
+    peak, height = panels.search.peak(probe, centre, unit, fixed.floor[:, None], cap)
     reach = panels.search.reach(probe, peak, unit, height, panels.falls)
     width = jnp.minimum(jnp.max(jnp.abs(reach[:, :2]), axis=1, keepdims=True), _WIDEST)
     cuts = jnp.concatenate([peak, peak + reach], axis=1)
@@ -92,6 +95,9 @@ def terms_of(integrand: Integrand, frailty: Frailty, params: Params, panels: Pan
     cuts = _sorted(jnp.concatenate([cuts, kinks], axis=1))
     floor = jnp.minimum(integrand.floor, ceiling(cuts))[:, None]
     cuts = jnp.where(cuts < floor, floor, cuts)
+    if integrand.cap is not None:
+        cap = jnp.maximum(integrand.cap, -ceiling(cuts))[:, None]
+        cuts = jnp.where(cuts > cap, cap, cuts)
 
     if frailty.has_heavy_tails:
         middle = jax.lax.stop_gradient(cuts[:, 1:] + cuts[:, :-1]) / 2

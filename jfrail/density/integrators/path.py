@@ -1,5 +1,6 @@
 """A frailty that changes from period to period."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -7,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfrail.core.arrays import namespace
+from jfrail.core.arrays import added, namespace
 from jfrail.core.errors import ModelError
 from jfrail.core.parts import Params, part_params
 from jfrail.density.data import Data
 from jfrail.density.hazard import Hazard
-from jfrail.density.integrators.base import BySlot, LogMoments
+from jfrail.density.integrators.base import LaidOut, LogMoments
 from jfrail.density.integrators.moments import Moments
-from jfrail.density.layout import Group
+from jfrail.density.observed import BySlot, Observed
 from jfrail.frailty.base import Frailty
 
 LOG_PATH = "frailty.log_path"
@@ -26,19 +27,25 @@ EXPOSURE = "frailty.exposure"
 class Path(Moments):
     """The whole path is integrated out, or with `LOG_PATH` in `params`, only its first level."""
 
-    def __init__(self, hazard: Hazard, frailty: Frailty, data: Data, group: Group) -> None:
-        super().__init__(hazard, frailty, data, group)
-        cells, xp = self.cells, namespace(group.period, data.start, data.stop, data.event)
-        events = cells.counts if cells.exact is None else cells.exact.weights
-        self.membership = 1.0 * (group.period[None] == xp.arange(len(frailty.knots) + 1)[:, None])
-        self.period_events = self._by_period(events).astype(np.int32)
-        if data.counted:
-            unplaced = cells.blocks.sum(group.gather(_straddles(data, frailty.knots).any(axis=1)))
-            self.constants = xp.where(unplaced, xp.nan, self.constants)
-            self.constant = self.constants.sum()[...]
+    def __init__(self, frailty: Frailty, outcomes: Sequence[LaidOut]) -> None:
+        super().__init__(frailty, outcomes)
+        memberships = []
+        for _, data, group in outcomes:
+            xp = namespace(group.period, data.start, data.stop, data.event, self.constants)
+            memberships.append(
+                1.0 * (group.period[None] == xp.arange(len(frailty.knots) + 1)[:, None])
+            )
+            if data.counted:
+                unplaced = group.blocks.sum(
+                    group.gather(_straddles(data, frailty.knots).any(axis=1))
+                )
+                self.constants = xp.where(unplaced, xp.nan, self.constants)
+                self.constant = self.constants.sum()[...]
+        self.memberships = tuple(memberships)
+        self.period_events = self._by_period(lambda own: own.cell_events).astype(np.int32)
 
     @staticmethod
-    def takes(hazard: Hazard, frailty: Frailty, intervals: np.ndarray) -> Any:
+    def takes(hazards: Sequence[Hazard], frailty: Frailty, intervals: np.ndarray) -> Any:
         return len(frailty.knots) > 0
 
     @staticmethod
@@ -67,13 +74,14 @@ class Path(Moments):
 
     def statistics(self, params: Params) -> tuple[Array, Array]:
         if (exposure := params.get(EXPOSURE)) is None:
-            exposure = self._by_period(self.cumulative(params, self.cells.at_risk))
+            exposure = self._by_period(lambda own: own.cumulative(params, own.cells.at_risk))
         return jnp.asarray(self.period_events), exposure
 
-    def log_path(self, params: Params) -> Any:
+    def log_path(self, params: Params, outcome: int) -> Any:
         if LOG_PATH not in params:
             return None
-        return jnp.sum(self.membership * self.cells.blocks.spread(params[LOG_PATH]).T, axis=0)
+        by_cell = self.outcomes[outcome].cells.blocks.spread(params[LOG_PATH])
+        return jnp.sum(self.memberships[outcome] * by_cell.T, axis=0)
 
     def given_path(self, params: Params) -> tuple[BySlot, Any]:
         s, gain = self._along(params)
@@ -108,11 +116,16 @@ class Path(Moments):
         (events, exposure), path = self.statistics(params), params[LOG_PATH]
         return jnp.sum(exposure * jnp.exp(path), axis=1), jnp.sum(events * path, axis=1)
 
-    def _by_period(self, values: Any) -> Any:
-        by_period = values[None] * self.membership
-        if namespace(by_period) is np:
-            return self.cells.blocks.sum(by_period.T)
-        return jax.vmap(self.cells.blocks.sum, 0, 1)(by_period)
+    def _by_period(self, by_cell: Callable[[Observed], Any]) -> Any:
+        def summed(outcome: Observed, membership: Any) -> Any:
+            blocks, values = outcome.cells.blocks, by_cell(outcome)[None] * membership
+            return (
+                blocks.sum(values.T)
+                if namespace(values) is np
+                else jax.vmap(blocks.sum, 0, 1)(values)
+            )
+
+        return added(map(summed, self.outcomes, self.memberships))
 
 
 def _straddles(data: Data, knots: Any) -> Any:

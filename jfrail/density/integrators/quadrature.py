@@ -1,5 +1,7 @@
 """The general way, against which the others are tested: a sum over nodes in log W."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,15 +10,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jfrail.core.arrays import added
 from jfrail.core.errors import ModelError
 from jfrail.core.parts import Params, part_params
-from jfrail.density.censoring import Cells, Nodes, conditional
+from jfrail.density.censoring import Nodes
 from jfrail.density.data import Data
 from jfrail.density.hazard import Hazard
-from jfrail.density.integrators.base import BySlot, Integrator, LogMoments
+from jfrail.density.integrators.base import Integrator, LogMoments
 from jfrail.density.integrators.differences import MOST_INTERVALS
+from jfrail.density.integrators.given import given_frailty
 from jfrail.density.integrators.nodes import PRECISE, Integrand, Panels, Terms, normalised, terms_of
 from jfrail.density.integrators.search import Search
+from jfrail.density.link import Link
+from jfrail.density.observed import BySlot, Observed
 from jfrail.frailty.base import Frailty
 
 _USUAL = Panels(falls=(1.5, 7.0, 22.0), points=12)
@@ -31,7 +37,7 @@ class Quadrature(Integrator):
     is_guide = False
 
     @staticmethod
-    def takes(hazard: Hazard, frailty: Frailty, intervals: np.ndarray) -> Any:
+    def takes(hazards: Sequence[Hazard], frailty: Frailty, intervals: np.ndarray) -> Any:
         return True
 
     @staticmethod
@@ -49,19 +55,29 @@ class Quadrature(Integrator):
             "use gamma, inverse_gaussian or lognormal, which take any number."
         )
 
+    @property
+    def _links(self) -> list[Link]:
+        return [own.hazard.link for own in self.outcomes]
+
     def guide(self) -> "Quadrature | None":
         """With one panel on each side of the peak, none for kinks, and few nodes in time."""
-        link = self.hazard.link
-        if link.is_proportional or not link.is_normalised or self.frailty.is_constant:
+        links = self._links
+        if all(link.is_proportional for link in links) or self.frailty.is_constant:
             return None
-        return self.replace(is_guide=True)
+        return self.replace(is_guide=True) if all(link.is_normalised for link in links) else None
 
-    def log_integral(self, params: Params, cells: Cells) -> BySlot:
-        value = self._terms(params, cells, self._panels()).log_sum()
-        return jnp.where(cells.blocks.max(jnp.asarray(self.cells.members, int)) > 0, value, 0.0)
+    def log_integral(self, params: Params) -> BySlot:
+        return self.log_survival(params, self.outcomes)
+
+    def log_survival(self, params: Params, outcomes: Sequence[Observed]) -> BySlot:
+        value = self._terms(params, outcomes, self._panels()).log_sum()
+        members = added(
+            x.cells.blocks.max(jnp.asarray(x.cells.members, int)) > 0 for x in self.outcomes
+        )
+        return jnp.where(members, value, 0.0)
 
     def nodes(self, params: Params) -> tuple[Nodes, Nodes]:
-        return normalised(*self._terms(params, self.cells, PRECISE).logs())
+        return normalised(*self._terms(params, self.outcomes, PRECISE).logs())
 
     def log_moments(self, params: Params, slot: Array) -> LogMoments:
         log_w, log_weight = (values[slot] for values in self.nodes(params))
@@ -82,30 +98,41 @@ class Quadrature(Integrator):
             most, slots = max(tier.most_events for tier in self.tiers), len(self.events)
             search = Search(7 + most.bit_length() // 2, 5, (0.01, 1e3), is_scaled=True)
             return Panels((12.0,), max(8, slots.bit_length()), search)
-        if not self.hazard.link.is_proportional:
+        if any(own.hazard.fixed_loading != 1 for own in self.outcomes):
+            return PRECISE
+        if not all(link.is_proportional for link in self._links):
             return _SPARING
         return PRECISE if self.frailty.has_heavy_tails else _USUAL
 
-    def _terms(self, params: Params, cells: Cells, panels: Panels) -> Terms:
-        blocks = cells.blocks
-        floor = None if cells.members is None else self.hazard.floor(params, cells.rows)
-        if floor is not None:
-            floor = blocks.max(jnp.where(cells.members, floor, -jnp.inf))
+    def _terms(self, params: Params, outcomes: Sequence[Observed], panels: Panels) -> Terms:
+        slots, floor = len(self.events), _floor(params, outcomes)
         if self.frailty.is_constant:
-            log_w = jnp.zeros((blocks.slot_count, 1))
-            value = conditional(self.hazard, params, cells)(log_w)
+            log_w = jnp.zeros((slots, 1))
+            value = given_frailty(params, outcomes)(log_w)
             value = value if floor is None else jnp.where(floor[:, None] > 0, -jnp.inf, value)
             return Terms(log_w, jnp.ones_like(log_w), value)
-        nodes = _GUIDE_TIME_NODES if self.is_guide else _TIME_NODES
-        given, no_kinks = (
-            conditional(self.hazard, params, cells, nodes),
-            jnp.zeros((blocks.slot_count, 0)),
-        )
+        given = given_frailty(params, outcomes, _GUIDE_TIME_NODES if self.is_guide else _TIME_NODES)
+        onset, cap = given.bounds()
         if self.is_guide:
             # The likelihood is 0 at the onset, so moving that adds nothing to the gradient.
-            integrand = Integrand(given, jax.lax.stop_gradient(given.onset()), no_kinks)
-        elif floor is None:
-            integrand = Integrand(given, given.onset(), given.kinks())
+            onset, cap = jax.lax.stop_gradient((onset, cap))
+            kinks = jnp.zeros((slots, 0))
+        elif floor is None or len(outcomes) > 1:
+            onset, kinks = onset if floor is None else jnp.maximum(onset, floor), given.kinks()
         else:
-            integrand = Integrand(given, floor, no_kinks)
+            onset, kinks = floor, jnp.zeros((slots, 0))
+        integrand = Integrand(given, onset, kinks, cap)
         return terms_of(integrand, self.frailty, part_params(params, "frailty"), panels)
+
+
+def _floor(params: Params, outcomes: Sequence[Observed]) -> BySlot | None:
+    """The least log W that each cluster's links allow, if any sets one."""
+    floors = []
+    for own in outcomes:
+        cells = own.cells
+        if (
+            cells.members is not None
+            and (floor := own.hazard.floor(params, cells.rows)) is not None
+        ):
+            floors.append(cells.blocks.max(jnp.where(cells.members, floor, -jnp.inf)))
+    return functools.reduce(jnp.maximum, floors) if floors else None

@@ -9,14 +9,10 @@ import numpy as np
 from jax import Array
 
 from jfrail.core.lookup import looked_up
+from jfrail.core.special import ceiling
 from jfrail.density.censoring import Nodes
 
 Probe = Callable[[Nodes], Nodes]
-
-
-def ceiling(like: Array) -> float:
-    """A log W at which hazards and their derivatives are still far from overflow."""
-    return float(np.log(jnp.finfo(like.dtype).max)) / 4
 
 
 def sinh_cosh(z: Array) -> tuple[Array, Array]:
@@ -43,7 +39,9 @@ class Search(NamedTuple):
     is_scaled: bool = False
     """Whether the unit of log W shrinks with a narrow frailty, as a short search needs."""
 
-    def peak(self, probe: Probe, centre: Array, unit: Any, floor: Nodes) -> tuple[Nodes, Nodes]:
+    def peak(
+        self, probe: Probe, centre: Array, unit: Any, floor: Nodes, cap: Nodes | None
+    ) -> tuple[Nodes, Nodes]:
         """With its height, by the slope's sign. Of two, it finds the farther from the centre."""
 
         def at(z: Nodes) -> Nodes:
@@ -62,7 +60,10 @@ class Search(NamedTuple):
 
         limit = ceiling(floor)
         low = arcsinh(jnp.clip((floor - centre) / unit, -limit, limit))
-        start = low, jnp.full_like(low, np.arcsinh(limit)), jnp.zeros_like(low)
+        high = jnp.full_like(low, np.arcsinh(limit))
+        if cap is not None:
+            high = arcsinh(jnp.clip((cap - centre) / unit, -limit, limit))
+        start = low, high, jnp.zeros_like(low)
         low, high, height = jax.lax.fori_loop(0, self.peak_steps, step, start)
         return at((low + high) / 2), height
 

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jfrail.baseline.base import Baseline
 from jfrail.core.parts import Params, Part, Scales
+from jfrail.core.special import ceiling
 
 # For a known W, the kink where a smooth hazard is clipped needs many nodes in time.
 KNOWN_FRAILTY_NODES = 96
@@ -42,6 +43,26 @@ class Curve(Part):
     def kinks(self) -> list[ByRow]:
         """Values of log W at which the curve is not smooth; minus infinity for none."""
         return []
+
+
+class Raised(Curve):
+    """A curve in which W is raised to a power, its outcome's loading."""
+
+    def __init__(self, curve: Curve, loading: Any) -> None:
+        self.curve, self.loading = curve, jnp.asarray(loading, float)
+
+    @property
+    def value(self) -> ByRow:  # type: ignore[override]
+        return self.curve.value
+
+    @staticmethod
+    def exponent(loading: Any, log_w: Array) -> Array:
+        """log W^loading, where 0^0 is 1, kept from overflow."""
+        log_w = jnp.where((loading == 0) & jnp.isinf(log_w), 0.0, log_w)
+        return jnp.minimum(loading * log_w, ceiling(log_w))
+
+    def __call__(self, log_w: Array, spread: Spread = lambda values: values) -> Array:
+        return self.curve(self.exponent(self.loading, log_w), spread)
 
 
 class Link(Part):

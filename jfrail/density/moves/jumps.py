@@ -174,7 +174,7 @@ class Jumps(Move):
             return {**params, HAZARD: hazard, LOCATIONS: locations}
 
         integrator: Any = likelihood.integrators[0]
-        log_path = None if self.spells is None else integrator.log_path(params)
+        log_path = None if self.spells is None else integrator.log_path(params, 0)
         shape = params[LOCATIONS].shape
         pairs = _DIRECT_PAIRS if log_path is None else _summed_pairs(likelihood, shape[0])
         seed, chance, for_spares, for_walk = _uniforms(
@@ -187,9 +187,10 @@ class Jumps(Move):
             )
             moves = {}
         else:
-            frailty_key, cells = as_key((seed * 2.0**32).astype("uint32")), integrator.cells
+            frailty_key = as_key((seed * 2.0**32).astype("uint32"))
+            hazard, cells = integrator.outcomes[0].hazard, integrator.outcomes[0].cells
             w, true_gain = auxiliary.draw(frailty_key, integrator, params)
-            risk = jnp.exp(integrator.hazard.linear_predictor(params, cells.rows) + log_path)
+            risk = jnp.exp(hazard.linear_predictor(params, cells.rows) + log_path)
             exposure = self.spells.accumulate(risk * cells.blocks.spread(w))
             levels, locations, gain, tally = run(exposure, None)
             moves = {RUNS: jnp.ones(2, int)}

@@ -12,7 +12,7 @@ import numpy as np
 
 from jfrail.core.arrays import is_traced, namespace
 from jfrail.core.errors import ModelError, choices
-from jfrail.core.labels import whole_name
+from jfrail.core.labels import short_name, whole_name
 from jfrail.core.parts import POSITIVE, REAL, Parameter, Part, Prior, Scales, Support, Walk
 from jfrail.density.parameters import priors
 from jfrail.density.parameters.correlation import LKJ, Correlations, GivenLkj, Lkj
@@ -100,17 +100,16 @@ def _start(parameter: Parameter) -> float:
     return upper - 1 if math.isfinite(upper) else 0.0
 
 
+def declare_coef(key: str, names: Sequence[str], edition: int) -> Declared:
+    return Declared(key, key, "whole", _COEF.in_edition(edition), REAL, (names,))
+
+
 def declare(
-    parts: Mapping[str, Part],
-    coef_names: Sequence[str],
-    strata: Sequence[Any] | None,
-    scales: Scales,
-    edition: int,
+    parts: Mapping[str, Part], strata: Sequence[Any] | None, scales: Scales, edition: int
 ) -> Iterator[Declared]:
-    """Every name that takes a prior, in the order in which values are worked out."""
-    yield Declared("coef", "coef", "whole", _COEF.in_edition(edition), REAL, (coef_names,))
+    """Every name of these parts that takes a prior, in the order in which values are worked out."""
     for prefix, part in parts.items():
-        leading = (strata,) if prefix == "baseline" else ()
+        leading = (strata,) if short_name(prefix) == "baseline" else ()
         earlier: dict[str, Any] = {}
         for short, latest in part.parameters.items():
             parameter = latest.in_edition(edition)
@@ -220,7 +219,7 @@ def _entry(declared: Declared, given: Mapping[str, Any], contrasts: Contrasts | 
             seen = tuple(len(axis) for axis in declared.axes if axis is not None)
             _check_shape(declared.name, given[declared.name], () if own else seen)
             rules.append(_given_rule(declared.name, given[declared.name], declared))
-        elif declared.key == "coef" and contrasts and rest:
+        elif contrasts and rest:
             rules.append(Spherical(declared.parameter.prior, *contrasts.among(rest)))
         elif isinstance(declared.parameter, Correlations):
             rules.append(Lkj(declared.parameter.prior, declared.parameter.blocks))
@@ -238,7 +237,7 @@ def _entry(declared: Declared, given: Mapping[str, Any], contrasts: Contrasts | 
 
 
 def build_entries(
-    declared: Sequence[Declared], given: Mapping[str, Any], contrasts: Contrasts | None
+    declared: Sequence[Declared], given: Mapping[str, Any], contrasts: Mapping[str, Contrasts]
 ) -> tuple[Entry, ...]:
     """`given` holds normalised priors, under whole names or the names of single elements."""
     known = list(dict.fromkeys(name for item in declared for name in [item.name, *item.labels]))
@@ -250,7 +249,7 @@ def build_entries(
             f"The model has no parameter {name!r} to take a prior. "
             + choices(name, known + sorted(walks))
         )
-    return tuple(_entry(item, given, contrasts) for item in declared)
+    return tuple(_entry(item, given, contrasts.get(item.key)) for item in declared)
 
 
 def in_force(declared: Sequence[Declared], given: Mapping[str, Any]) -> dict[str, Any]:

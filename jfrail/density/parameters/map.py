@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 
 from jfrail.core.arrays import namespace
-from jfrail.core.parts import Parameter, Params, Part, Scales
+from jfrail.core.labels import split_outcome
+from jfrail.core.parts import Parameter, Params, Part, Scales, part_params
 from jfrail.density.parameters.rules import Bounded, Point, Rule, Units
 
 
@@ -38,7 +39,8 @@ class Entry(Part):
 
     @property
     def prior_name(self) -> str:
-        return self.key if self.role == "whole" else f"{self.key.partition('.')[0]}.{self.role}"
+        prefix, name = split_outcome(self.key)
+        return self.key if self.role == "whole" else f"{prefix}{name.partition('.')[0]}.{self.role}"
 
     @property
     def free_size(self) -> int:
@@ -72,6 +74,15 @@ class Strata(NamedTuple):
     """The stratum's own centre of the covariates, less the common one."""
 
 
+class Centring(NamedTuple):
+    """What one outcome's coefficients and baseline are measured against."""
+
+    scales: Scales
+    centre: np.ndarray
+    coef_unit: np.ndarray
+    strata: Strata | None
+
+
 _Visit = Callable[[Entry, int, Units], Array]
 
 
@@ -89,15 +100,17 @@ class ParameterMap(Part):
         self,
         entries: tuple[Entry, ...],
         parts: dict[str, Part],
-        scales: Scales,
-        centre: np.ndarray,
-        coef_unit: np.ndarray,
-        strata: Strata | None,
+        outcomes: dict[str, Centring],
         edition: int,
     ) -> None:
-        self.entries, self.parts, self.scales = entries, parts, scales
-        self.centre, self.coef_unit = centre, coef_unit
-        self.strata, self.edition = strata, edition
+        """`parts` are under their parameters' common start, and `outcomes` under their prefixes."""
+        self.entries, self.parts, self.outcomes, self.edition = entries, parts, outcomes, edition
+        self.prefixes = tuple(outcomes)
+
+    @property
+    def scales(self) -> Scales:
+        """The first outcome's, which also serve what the outcomes share."""
+        return self.outcomes[self.prefixes[0]].scales
 
     @property
     def size(self) -> int:
@@ -124,25 +137,39 @@ class ParameterMap(Part):
             first = last
         raise KeyError(key)
 
+    def _part_of(self, key: str) -> str:
+        prefix, name = split_outcome(key)
+        return prefix + name.partition(".")[0] if "." in name else prefix[:-1]
+
     def declared(self, key: str) -> Parameter | None:
-        part, _, name = key.partition(".")
-        parameter = self.parts[part].parameters.get(name) if part in self.parts else None
+        part = self._part_of(key)
+        parameter = (
+            self.parts[part].parameters.get(key[len(part) + 1 :]) if part in self.parts else None
+        )
         return parameter and parameter.in_edition(self.edition)
 
     def _own_units(self, key: str, params: Params) -> Units:
-        parameter = self.declared(key)
+        parameter, prefix, part = (
+            self.declared(key),
+            split_outcome(key)[0] or self.prefixes[0],
+            self._part_of(key),
+        )
+        scales, centre, coef_unit, strata = self.outcomes[prefix]
         if parameter is None:
-            return Units(0.0, self.coef_unit, 0.0)
-        prefix = key.partition(".")[0] + "."
-        earlier = {k.removeprefix(prefix): v for k, v in params.items() if k.startswith(prefix)}
-        log_shift = jnp.sum(self.centre * params["coef"]) if parameter.multiplier else 0.0
-        if self.strata is None or prefix != "baseline." or isinstance(parameter.prior, int | float):
-            return Units(*_origin_and_unit(parameter, earlier, self.scales), log_shift)
+            return Units(0.0, coef_unit, 0.0)
+        earlier, coef = part_params(params, part), params[f"{prefix}coef"]
+        log_shift = jnp.sum(centre * coef) if parameter.multiplier else 0.0
+        if (
+            strata is None
+            or part != f"{prefix}baseline"
+            or isinstance(parameter.prior, int | float)
+        ):
+            return Units(*_origin_and_unit(parameter, earlier, scales), log_shift)
         shape = (1,) if parameter.size is None else (1, parameter.size)
-        family = self.parts["baseline"].parameters
+        family = self.parts[part].parameters
 
         def of_stratum(earlier: Params, own: Strata) -> list[Array]:
-            ratio = jnp.exp(own.centres @ params["coef"])
+            ratio = jnp.exp(own.centres @ coef)
             there = {
                 k: v[None] * ratio if family[k].multiplier else v[None] for k, v in earlier.items()
             }
@@ -151,7 +178,7 @@ class ParameterMap(Part):
                 for value in _origin_and_unit(parameter, there, own.scales)
             ]
 
-        origin, unit = jax.vmap(of_stratum)(earlier, self.strata)
+        origin, unit = jax.vmap(of_stratum)(earlier, strata)
         return Units(origin, unit, log_shift)
 
     def units(self, entry: Entry, params: Params) -> Units:
@@ -216,8 +243,10 @@ class ParameterMap(Part):
         def visit(entry: Entry, group: int, units: Units) -> Array:
             return entry.rules[group].forward(jnp.zeros_like(units.unit), units).value
 
-        coef = params["coef"] if "coef" in params else self._build(visit)["coef"]
-        return self._build(visit, self.shifted({**params, "coef": jnp.asarray(coef)}, +1))
+        keys = [f"{prefix}coef" for prefix in self.prefixes]
+        known = params if all(key in params for key in keys) else {**self._build(visit), **params}
+        coefs = {key: jnp.asarray(known[key]) for key in keys}
+        return self._build(visit, self.shifted({**params, **coefs}, +1))
 
     def _coordinates(self, choose: _Visit) -> Array:
         pieces = [jnp.zeros(0)]
@@ -288,12 +317,12 @@ class ParameterMap(Part):
 
         The values are NumPy or JAX arrays, with any leading axes in common.
         """
-        coef = params["coef"]
-        xp = namespace(coef, self.centre)
-        shift = sign * (coef @ self.centre)
         moved = dict(params)
         for key, value in params.items():
             if (parameter := self.declared(key)) and parameter.multiplier:
+                prefix = split_outcome(key)[0] or self.prefixes[0]
+                coef, centre = params[f"{prefix}coef"], self.outcomes[prefix].centre
+                xp, shift = namespace(coef, centre), sign * (coef @ centre)
                 axes = (1,) * (value.ndim - shift.ndim)
                 with np.errstate(over="ignore", under="ignore"):
                     moved[key] = value * xp.exp(xp.reshape(shift, shift.shape + axes))

@@ -201,7 +201,7 @@ class Predictor:
         bound, design = self.bound, self._design
         count = len(design.clusters)
         room = room_of(data_of(design.outcome, design.covariates), bound.frailty, count)
-        kinds = integrators_for(bound.hazard, bound.frailty, room.intervals)
+        kinds = integrators_for(bound.hazards, bound.frailty, room.intervals)
         if self.source == "drawn" or len(design.table) <= _MANY_ROWS:
             return kinds * count + np.arange(count) // _BLOCK_CLUSTERS
         # Each chunk of queries works through its whole block, so blocks get as many rows as that

@@ -1,0 +1,60 @@
+"""Proportional hazards that hold unlike powers of W. Each power needs only its d and s."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfrail.core.arrays import added
+from jfrail.core.parts import Params, part_params
+from jfrail.density.hazard import Hazard
+from jfrail.density.integrators.base import LaidOut
+from jfrail.density.integrators.quadrature import Quadrature
+from jfrail.density.integrators.trapezoid import log_loaded_moment
+from jfrail.density.observed import BySlot, Observed
+from jfrail.frailty.base import Frailty
+
+
+class Loadings(Quadrature):
+    """The likelihood by a rule of its own, and the frailty's posterior by the general one."""
+
+    def __init__(self, frailty: Frailty, outcomes: Sequence[LaidOut]) -> None:
+        super().__init__(frailty, outcomes)
+        self.outcomes = tuple(own.summed() for own in self.outcomes)
+        self.own_events = tuple(1.0 * own.events() for own in self.outcomes)
+        self.constant = self.constants.sum()[...]
+
+    @staticmethod
+    def takes(hazards: Sequence[Hazard], frailty: Frailty, intervals: np.ndarray) -> Any:
+        is_proportional = all(hazard.link.is_proportional for hazard in hazards)
+        return (is_proportional and frailty.has_density) & (intervals == 0)
+
+    def log_integral(self, params: Params) -> BySlot:
+        events = added(own.event_terms(params) for own in self.outcomes)
+        return events + self._log_moment(params, self.outcomes, self.own_events)
+
+    def log_survival(self, params: Params, outcomes: Sequence[Observed]) -> BySlot:
+        return self._log_moment(params, outcomes, [0 * self.own_events[0]] * len(outcomes))
+
+    def total(self, params: Params) -> Array:
+        events = added(own.event_total(params) for own in self.outcomes)
+        shared = self._log_moment(params, self.outcomes, self.own_events) - self.log_entered(params)
+        return events + self.constant + jnp.sum(shared)
+
+    def _log_moment(self, params: Params, outcomes: Sequence[Observed], events: Any) -> BySlot:
+        d, s, loadings = [jnp.zeros(len(self.events))], [jnp.zeros(len(self.events))], []
+        for own, count in zip(outcomes, events, strict=True):
+            if own.hazard.fixed_loading == 1:
+                d[0], s[0] = d[0] + count, s[0] + own.exposure(params)
+            else:
+                d.append(jnp.asarray(count))
+                s.append(own.exposure(params))
+                loadings.append(own.hazard.loading(params))
+        family, pieces, first = part_params(params, "frailty"), [], 0
+        for size, _ in self.tiers:
+            own_d, own_s = ([values[first : first + size] for values in x] for x in (d, s))
+            pieces.append(log_loaded_moment(self.frailty, family, own_d, own_s, loadings))
+            first += size
+        return jnp.concatenate(pieces)
