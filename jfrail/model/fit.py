@@ -241,6 +241,7 @@ class Fit:
         model again without each such unit, marks it `refitted`, and gives the Monte Carlo error
         that remains as `refit_error`.
 
+        With several outcomes a cluster is left out with all of them, and "row" is refused.
         Under normal effects, a cluster is predicted within its known levels; with no cluster term,
         a subject is. `unit` may instead name a group, whose levels are then predicted as new.
         `attrs["unit"]` and `attrs["given"]` say what is left out and what is conditioned on.

@@ -31,13 +31,13 @@ class Scores:
 
     def units(self, unit: str) -> Clusters:
         if not (isinstance(unit, str) and unit in self._units):
-            self._units[unit] = units_of(self._posterior.bound, unit)
+            self._units[unit] = units_of(self._posterior.model, unit)
         return self._units[unit]
 
     def criteria(self, refit: bool) -> pd.Series:
         table = self.cross_validated("cluster", refit)
         maximum, problems = self._maximum_likelihood
-        has_effects = bool(self._posterior.bound.effects.terms)
+        has_effects = bool(self._posterior.model.effects.terms)
         # Under normal effects, many an ordinary model has no maximum within reach.
         for problem in problems if maximum is not None or not has_effects else ():
             warn(problem, ConvergenceWarning)
@@ -59,7 +59,7 @@ class Scores:
         return self._tables[key]
 
     def cross_validated(self, unit: str, refit: bool, opening: str = "") -> pd.DataFrame:
-        table, bound = self.pointwise(unit, refit), self._posterior.bound
+        table, bound = self.pointwise(unit, refit), self._posterior.model
         caution = loo.caution(table, bool(bound.effects.terms))
         for message in (loo.normalisation_caution(bound), caution):
             if message:
@@ -68,14 +68,15 @@ class Scores:
 
     @cached_property
     def _maximum_likelihood(self) -> tuple[float | None, list[str]]:
-        if any(own.no_optimum for own in self._posterior.bound.parameters.unknowns):
+        if any(own.no_optimum for own in self._posterior.model.parameters.unknowns):
             return None, []
         lacking = "aic and bic are left out, for want of a maximum likelihood."
-        if rough := roughness(self._posterior.bound):
+        outcomes = self._posterior.model.outcomes.values()
+        if rough := [caution for own in outcomes for caution in roughness(own)]:
             return None, [f"{lacking} {_for_sampled(rough[0])}"]
         try:
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                optimum = optimise(self._posterior.bound, with_prior=False)
+                optimum = optimise(self._posterior.model, with_prior=False)
         except ModelError as error:
             return None, [f"{lacking} {_for_sampled(str(error))}"]
         opening = "aic and bic assume a regular maximum of the likelihood, and this is not one."

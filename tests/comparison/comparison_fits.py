@@ -10,11 +10,11 @@ from jfrail.sampling.options import Options
 
 def fit_at(model, draws, repeat=1):
     """One chain that goes through the list of parameters `repeat` times."""
-    centred = [to_centred(model._bound, params) for params in draws]
+    centred = [to_centred(model._model, params) for params in draws]
     stacked = {key: np.stack([one[key] for one in centred] * repeat)[None] for key in centred[0]}
     count = len(draws) * repeat
     statistics = {"divergent": np.zeros((1, count), bool)}
-    return jf.Fit(Posterior(model._bound, Options(chains=1, draws=count), stacked, statistics, {}))
+    return jf.Fit(Posterior(model._model, Options(chains=1, draws=count), stacked, statistics, {}))
 
 
 def conjugate_fit(data, formula="Surv(time, status) ~ cluster(id)", count=2000, shape=2.0):

@@ -1,9 +1,10 @@
 """Totals that score a whole model, alone or beside others."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import jax
+import numpy as np
 import pandas as pd
 from jax import Array
 
@@ -27,7 +28,7 @@ def mean_parameters(parameter_map: ParameterMap, draws: Params) -> dict[str, Arr
 
 def criteria(posterior: Posterior, table: pd.DataFrame, maximum: float | None) -> pd.Series:
     """From the units' pointwise table, and the maximum log likelihood where there is one."""
-    bound, total = posterior.bound, table.sum(skipna=False)
+    bound, total = posterior.model, table.sum(skipna=False)
     values = {
         "lpml": total["log_cpo"],
         "elpd_loo": total["elpd_loo"],
@@ -59,6 +60,17 @@ def criteria(posterior: Posterior, table: pd.DataFrame, maximum: float | None) -
     scales = {name: "log" if name in ("lpml", "elpd_loo") else "deviance" for name in values}
     result.attrs = {**facts, "scale": scales}
     return result
+
+
+def added(tables: Sequence[pd.DataFrame], places: Sequence[np.ndarray]) -> pd.DataFrame:
+    """The pointwise table of independent fits taken together, from where each one's units lie."""
+    count = max(place.max() for place in places) + 1
+    columns = ["elpd_loo", "log_cpo", "log_mean"]
+    sums, reliable = np.zeros((count, len(columns))), np.ones(count, bool)
+    for table, place in zip(tables, places, strict=True):
+        sums[place] += table[columns].to_numpy()
+        reliable[place] &= table["reliable"].to_numpy()
+    return pd.DataFrame(sums, columns=columns).assign(reliable=reliable)
 
 
 def ranking(tables: Mapping[Hashable, pd.DataFrame]) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from jfrail.core import limits
 from jfrail.core.compiling import program
 from jfrail.core.errors import ConvergenceWarning, ModelError, first_few, warn
 from jfrail.core.parts import Params
-from jfrail.density.bound import BoundModel
+from jfrail.density.bound import Bound
 from jfrail.density.likelihood import Likelihood
 from jfrail.density.model_parameters import ModelParameters
 from jfrail.density.parameters.map import ParameterMap
@@ -57,7 +57,7 @@ def _prior_positions(parameter_map: ParameterMap) -> Array:
 
 
 def log_evidence(posterior: Posterior, seed: int) -> Evidence:
-    bound, chains = posterior.bound, posterior.options.chains
+    bound, chains = posterior.model, posterior.options.chains
     rng = np.random.default_rng(checked_seed(seed))
     _check(bound)
     size = bound.parameter_map.size + bound.effects.size
@@ -91,7 +91,7 @@ def log_evidence(posterior: Posterior, seed: int) -> Evidence:
     return Evidence(found.log_ratio, found.error)
 
 
-def _check(bound: BoundModel) -> None:
+def _check(bound: Bound) -> None:
     for own in bound.parameters.unknowns:
         if own.no_evidence:
             raise ModelError(own.no_evidence)
@@ -116,7 +116,7 @@ def _normal_fit(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return points.mean(axis=0), np.linalg.cholesky(np.atleast_2d(np.cov(points.T)))
 
 
-def _cautions(bound: BoundModel) -> list[str]:
+def _cautions(bound: Bound) -> list[str]:
     names, is_default = [], []
     for item, entry in zip(bound.parameters.declared, bound.parameter_map.entries, strict=True):
         labels = item.labels
@@ -140,7 +140,7 @@ def _cautions(bound: BoundModel) -> list[str]:
             "any parameter that the two models do not share: one ten times as wide costs 2.3 in "
             "log evidence. Set those priors with care, or use jf.compare."
         )
-    if not bound.link.is_normalised:
+    if not all(hazard.link.is_normalised for hazard in bound.hazards):
         cautions.append(
             "With constraint='truncate' the prior is cut off and not renormalised, so the log "
             "evidence is too low by an unknown amount. Use constraint='clip' for a Bayes factor."

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jfrail.core.errors import ConvergenceWarning, ModelError, first_few, warn
-from jfrail.density.bound import BoundModel
+from jfrail.core.parts import draw_count
+from jfrail.density.bound import Bound
 from jfrail.posterior.comparison.psis import k_limit, leave_one_out
 from jfrail.posterior.comparison.units import Clusters, Matrix
 from jfrail.posterior.diagnostics import convergence_problems
@@ -24,7 +25,7 @@ _MOST_REFITS = 50
 def pointwise(posterior: Posterior, units: Clusters) -> pd.DataFrame:
     """All that the criteria need of each unit's likelihood, from one pass over the draws."""
     draws = posterior.pooled
-    count = len(draws["coef"])
+    count = draw_count(draws)
 
     def of(chunk: np.ndarray) -> np.ndarray:
         values, size = units.log_likelihood(chunk, draws), max(1, _VALUES_IN_CACHE // count)
@@ -89,8 +90,8 @@ def refitted(posterior: Posterior, units: Clusters, table: pd.DataFrame) -> pd.D
     return table
 
 
-def normalisation_caution(bound: BoundModel) -> str | None:
-    if bound.link.is_normalised:
+def normalisation_caution(bound: Bound) -> str | None:
+    if all(hazard.link.is_normalised for hazard in bound.hazards):
         return None
     return (
         "With constraint='truncate' the likelihood is not normalised, so where the constraint "

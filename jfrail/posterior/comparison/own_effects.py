@@ -17,9 +17,10 @@ from jaxtyping import Float
 
 from jfrail.core.compiling import program
 from jfrail.core.parts import Params
-from jfrail.density.bound import BoundModel
+from jfrail.density.bound import Bound
 from jfrail.density.effects.term import NormalEffects
 from jfrail.density.likelihood import Likelihood
+from jfrail.posterior.comparison.rows import row_levels
 
 Scores = Float[Array, "column unit"]
 
@@ -38,10 +39,10 @@ class Own(NamedTuple):
     """For each unit, the one level that is its own, or -1."""
 
 
-def own_levels(bound: BoundModel, term: NormalEffects, unit: np.ndarray) -> np.ndarray:
+def own_levels(bound: Bound, term: NormalEffects, unit: np.ndarray) -> np.ndarray:
     """For each unit, the level that holds all its rows and no others, or -1."""
-    assert bound.design.covariates.level is not None
-    keys = unit.astype(np.int64) * term.count + bound.design.covariates.level[:, term.index]
+    level = row_levels(bound.design, term.group)
+    keys = (unit.astype(np.int64) * term.count + level)[level >= 0]
     units, levels = np.divmod(np.unique(keys), term.count)
     is_own = (np.bincount(units)[units] == 1) & (np.bincount(levels)[levels] == 1)
     found = np.full(unit.max() + 1, -1)
@@ -49,7 +50,7 @@ def own_levels(bound: BoundModel, term: NormalEffects, unit: np.ndarray) -> np.n
     return found
 
 
-def integrable(bound: BoundModel, unit: np.ndarray) -> list[Own]:
+def integrable(bound: Bound, unit: np.ndarray) -> list[Own]:
     """The terms with the most levels of a unit's own, as many as the quadrature can take."""
     found = []
     for term in bound.effects.terms:

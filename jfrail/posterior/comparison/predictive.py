@@ -107,7 +107,7 @@ def _new_terms(bound: BoundModel) -> list[NormalEffects]:
     """Those whose levels mostly lie within one cluster or subject, and so are new when it is."""
     if not bound.effects.terms:
         return []
-    covariates = smallest_units(bound).bound.design.covariates
+    covariates = smallest_units(bound).bound.only.design.covariates
     assert covariates.level is not None
     pairs = zip(bound.effects.terms, covariates.level.T, strict=True)
     return [term for term, level in pairs if are_mostly_private(level, covariates.cluster)]
@@ -143,7 +143,20 @@ def _batch_means(
     return means
 
 
+def _check_applies(posterior: Posterior, method: str) -> None:
+    """Both take the rows' times at risk and clocks as given, which new events would change."""
+    if len(posterior.model.outcomes) > 1:
+        reason = "several outcomes, whose events may end one another's time at risk"
+    else:
+        return
+    raise ModelError(
+        f"{method} is not defined for {reason}. Rank models with jf.compare, and check one with "
+        "goodness_of_fit() and fitted_curves()."
+    )
+
+
 def loss(posterior: Posterior, horizon: float, weight: float, seed: int) -> pd.Series:
+    _check_applies(posterior, "predictive_loss")
     if not (isinstance(horizon, Real) and 0 < horizon < math.inf):
         raise ModelError(f"horizon must be a positive, finite time; got {horizon!r}.")
     if not (isinstance(weight, Real) and weight >= 0):
@@ -178,6 +191,7 @@ def loss(posterior: Posterior, horizon: float, weight: float, seed: int) -> pd.S
 
 
 def coverage(posterior: Posterior, levels: Any, seed: int) -> pd.DataFrame:
+    _check_applies(posterior, "predictive_coverage")
     listed = np.atleast_1d(np.asarray(levels, object))
     if not len(listed) or not all(isinstance(x, Real) and 0 < float(x) < 1 for x in listed):
         raise ModelError(f"levels must lie between 0 and 1, as 0.95 does; got {levels!r}.")
