@@ -37,6 +37,44 @@ def coal() -> pd.DataFrame:
     return table.assign(start=np.r_[opening, stop[:-1]], stop=stop, event=1)
 
 
+def bladder1() -> pd.DataFrame:
+    # Two patients were never followed, and one of them has a death at time 0.
+    table = fetch("survival", "bladder1", 294, "rtumor").query("stop > 0")
+    table = table.assign(**{name: table[name].replace(".", "") for name in ("rtumor", "rsize")})
+    status = table["status"]
+    return table.assign(recurrence=(status == 1).astype(int), death=(status > 1).astype(int))
+
+
+def mgus2() -> pd.DataFrame:
+    table = fetch("survival", "mgus2", 1384, "pstat")
+    progressed = table["pstat"] == 1
+    return table.assign(
+        etime=table["ptime"].where(progressed, table["futime"]),
+        cause=np.where(progressed, 1, 2 * table["death"]),
+        male=(table["sex"] == "M").astype(int),
+    )
+
+
+def colon() -> pd.DataFrame:
+    table = fetch("survival", "colon", 1858, "etype").set_index("id")
+    early, late = (table[table["etype"] == kind] for kind in (1, 2))
+    recurred, died = early["status"] == 1, late["status"] == 1
+    patients = late.drop(columns=["study", "etype", "time", "status"])
+    return (
+        patients.astype({"nodes": "Int64", "differ": "Int64"})
+        .assign(
+            lev=(late["rx"] == "Lev").astype(int),
+            lev5fu=(late["rx"] == "Lev+5FU").astype(int),
+            rtime=early["time"],
+            # A clock that restarts at the recurrence needs some time to pass before a death.
+            time=late["time"] + 0.5 * (recurred & (late["time"] == early["time"])),
+            first=np.select([recurred, died], ["recurrence", "death"], "none"),
+            death_after=(recurred & died).astype(int),
+        )
+        .reset_index()
+    )
+
+
 def main() -> None:
     tables = {
         "kidney": kidney(),
@@ -45,6 +83,9 @@ def main() -> None:
         "cgd": fetch("survival", "cgd", 203, "tstart"),
         "bladder2": fetch("survival", "bladder2", 178, "start"),
         "coal": coal(),
+        "bladder1": bladder1(),
+        "mgus2": mgus2(),
+        "colon": colon(),
     }
     for name, table in tables.items():
         table.to_csv(FOLDER / f"{name}.csv", index=False, lineterminator="\n")

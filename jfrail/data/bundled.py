@@ -33,6 +33,18 @@ _SETS = {
         "191 explosions in British coal mines, in years since the start of 1851",
         "Surv(start, stop, event) ~ 1",
     ),
+    "bladder1": (
+        "Months to recurrences of bladder cancer and to death in 116 patients",
+        "Surv(start, stop, recurrence) ~ treatment + number + terminal(death) + cluster(id)",
+    ),
+    "mgus2": (
+        "Months to progression (cause 1) or death (2) in 1,384 patients with gammopathy",
+        "Competing(etime, cause) ~ age + male",
+    ),
+    "colon": (
+        "Days to recurrence of colon cancer, and to death before or after it, in 929 patients",
+        "Competing(rtime, first, censored='none') ~ lev + lev5fu + node4 + cluster(id)",
+    ),
 }
 
 
