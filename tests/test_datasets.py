@@ -3,9 +3,10 @@ import pytest
 
 from jfrail.core.errors import DataError
 from jfrail.data import bundled as datasets
-from jfrail.data.design import build_design
+from jfrail.data.design.request import Request
+from jfrail.data.design.several import read_design
 
-# Rows, clusters and events, as the studies report them.
+# Rows, clusters and each outcome's events, as the studies report them.
 PUBLISHED = {
     "kidney": (76, 38, 58),
     "rats": (150, 50, 40),
@@ -13,15 +14,19 @@ PUBLISHED = {
     "cgd": (203, 128, 76),
     "bladder2": (178, 85, 112),
     "coal": (191, 191, 191),
+    "bladder1": (292, 116, 189, 28),
+    "mgus2": (1384, 1384, 115, 860),
+    "colon": (929, 929, 38, 468),
 }
 
 
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_the_example_formula_finds_the_published_counts(name):
     formula = datasets.catalog().set_index("name").loc[name, "formula"]
-    design = build_design(formula, datasets.load(name))
-    counts = len(design.table), len(design.clusters), design.outcome.events.sum()
-    assert counts == PUBLISHED[name]
+    table = datasets.load(name)
+    design = read_design(Request(formula), table)
+    events = [own.outcome.events.sum() for own in design.outcomes.values()]
+    assert (len(table), len(design.clusters), *events) == PUBLISHED[name]
     assert design.notes == ()
 
 

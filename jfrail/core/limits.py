@@ -32,6 +32,7 @@ _FEWER_RELATED = "Merge regions, fit fewer families, or leave out the most dista
 RELATED_LEVELS = Limit(3_500, "levels", _FEWER_RELATED)
 RELATED_PAIRS = Limit(50_000_000, "pairs of levels within connected sets", _FEWER_RELATED)
 ANCESTORS = Limit(50_000, "members and ancestors", "Leave out the earliest generations.")
+OUTCOMES = Limit(20, "outcomes", "Check the column of causes, or merge rare ones.", ModelError)
 GROUPINGS = Limit(8, "groupings", "Give normal effects to fewer groups.", FormulaError)
 GROUPING_COLUMNS = Limit(10, "columns", "Let fewer terms vary by group.", FormulaError)
 EFFECTS = Limit(200_000, "effects (levels × columns)", "Put the smallest groups in cluster().")

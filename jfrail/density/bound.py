@@ -198,6 +198,8 @@ class BoundModel(Bound):
                 "parameters will repeat their priors. Check the cluster column, or use "
                 "frailty='none'."
             )
+        if not self.frailty.is_constant:
+            notes += self.design.frailty_notes
         distance = np.abs(self.design.covariates.x.mean(axis=0) - self.centre) / self.spread
         for name in np.array(self.design.coef_names, object)[distance > 20]:
             notes.append(
@@ -251,6 +253,11 @@ def scaled(
     structures: Mapping[str, Structure],
 ) -> BoundModel:
     """One outcome, with all that its parts and default priors take from its data."""
+    if design.outcome.origin is not None and len(frailty.knots):
+        raise ModelError(
+            "Dynamic frailty changes with the time since 0, and Gaps() restarts the clock. Write "
+            "Surv(start, stop, event), or use a frailty that does not change."
+        )
     design, levels = levels_of(design, structures, link, not frailty.is_constant)
     timeline = scaling.timeline_of(design.outcome)
     asked, origin = baseline, timeline.first if edition > 1 else 0.0

@@ -9,7 +9,7 @@ from jfrail import baseline, frailty
 from jfrail.core.errors import JfrailError, ModelError, choices
 from jfrail.data.design import Design
 from jfrail.data.design.joint import JointDesign
-from jfrail.data.design.several import by_outcome
+from jfrail.data.design.request import by_outcome
 from jfrail.density.link import BoxCox, Link, LogLink
 from jfrail.effects.base import Structure, read_structure
 

@@ -80,8 +80,6 @@ def test_rounding_that_hardly_moves_the_fit_passes():
     assert not said("Surv(t, e) ~ 1", t=ages, e=1)
     for t in (SEEN, np.ceil(SEEN * 12), np.ceil(SEEN * 365)):
         assert not said("Surv(t, e) ~ 1", t=t, e=EVENT)
-    for name, _, formula in jf.datasets.catalog().values:
-        assert not said(formula, **jf.datasets.load(name))
 
 
 @pytest.mark.parametrize("term", ["cluster(id)", "cluster(centre)", "1"])

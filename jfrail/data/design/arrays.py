@@ -35,6 +35,8 @@ class Outcome(_ByRow):
 
     The row's `start` is never before it: (0, entry] is conditioned on, not at risk.
     """
+    origin: Float[np.ndarray, " row"] | None = None
+    """With Gaps(), the time at which each row's clock read 0. `start` and `stop` count from it."""
 
     @classmethod
     def blank(cls, kind: OutcomeKind, start: np.ndarray) -> Self:
@@ -42,6 +44,23 @@ class Outcome(_ByRow):
         events, counts = np.zeros((2, len(start)), np.int64)
         upper, entry = np.full(len(start), np.inf), np.zeros(len(start))
         return cls(kind, start, start.copy(), events, counts, upper, entry)
+
+    def on_calendar(self) -> Self:
+        """With all times counted from 0, as the table has them."""
+        if (origin := self.origin) is None:
+            return self
+        return replace(self, start=origin + self.start, stop=origin + self.stop, origin=None)
+
+    def since(self, origin: np.ndarray) -> Self:
+        """On clocks that read 0 at these times. `on_calendar` undoes it."""
+        calendar = self.on_calendar()
+        start, stop = (np.maximum(x - origin, 0.0) for x in (calendar.start, calendar.stop))
+        return replace(self, start=start, stop=stop, origin=origin)
+
+    @property
+    def idle(self) -> np.ndarray:
+        """Which rows have neither time at risk nor an event."""
+        return (self.start == self.stop) & (self.total_events == 0)
 
     @property
     def bracketed(self) -> np.ndarray:

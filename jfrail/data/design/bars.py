@@ -71,10 +71,10 @@ def _is_plain(bar: Node) -> bool:
     return left == _ONE and not right.calls("/", "+", "*")
 
 
-def sort_terms(nodes: list[Node], effects: Collection[str]) -> tuple[list[Node], list[Node]]:
+def sort_terms(nodes: list[Node], bars_are_normal: bool) -> tuple[list[Node], list[Node]]:
     """The terms for the frailty, and those for normal effects. A lone (1 | id) is the frailty."""
     bars = [node for node in nodes if node.calls("|")]
-    if len(nodes) == len(bars) == 1 and _is_plain(bars[0]) and not effects:
+    if len(nodes) == len(bars) == 1 and _is_plain(bars[0]) and not bars_are_normal:
         return bars, []
     return [node for node in nodes if not node.calls("|")], bars
 

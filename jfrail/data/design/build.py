@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jfrail.core import limits
-from jfrail.core.errors import DataError, ModelError, choices, warn
+from jfrail.core.errors import DataError, warn
 from jfrail.data.design import checks
 from jfrail.data.design import covariates as coding
 from jfrail.data.design.algebra import FormulaTerm
@@ -24,8 +24,12 @@ from jfrail.data.design.margins import absorbed_terms
 from jfrail.data.design.missing import complete_rows, describe_gaps, gaps_in
 from jfrail.data.design.new_data import labelled_rows, like_fitted
 from jfrail.data.design.outcome import add_entry, both_sides_notes, read_outcome
+from jfrail.data.design.records import Record, read_clusters
+from jfrail.data.design.request import Request
+from jfrail.data.design.states import ONLY_OUTCOME
 from jfrail.data.design.subjects import grouping_of_subjects
-from jfrail.data.design.writeback import write_outcome
+from jfrail.data.design.timelines import read_timelines
+from jfrail.data.design.writeback import write_outcomes
 from jfrail.data.tables import as_table
 
 
@@ -45,7 +49,7 @@ class Design:
     cluster_name: str | None
     strata: pd.Index | None
     subject: np.ndarray | None = field(repr=False)
-    """Each row's subject as a code, where `entry(t, subject)` declares one."""
+    """Each row's subject as a code, where it is declared, or Gaps() or other outcomes need it."""
     columns: list[str]
     """Every column that the formula uses."""
     notes: tuple[str, ...]
@@ -56,6 +60,23 @@ class Design:
     """The margins of interactions that the strata's baselines hold."""
     groupings: tuple[Grouping, ...] = field(default=(), repr=False)
     """The groups that have normal effects, in the formula's order."""
+    subject_name: str | None = None
+    """The model's `subject` option."""
+
+    @property
+    def request(self) -> Request:
+        return Request(self.formula, subject=self.subject_name)
+
+    @property
+    def frailty_notes(self) -> list[str]:
+        """What the user should be warned of if the model has a frailty."""
+        if self.cluster_name or self.subject is None or pd.Index(self.subject).is_unique:
+            return []
+        return [
+            "Some subjects have several rows, but with no cluster() term each row has a frailty "
+            "of its own. Add cluster(id), with the column of the subjects' ids, or pass "
+            "frailty='none'."
+        ]
 
     @property
     def outcomes(self) -> dict[str, "Design"]:
@@ -112,7 +133,7 @@ class Design:
 
     def with_outcome(self, rows: np.ndarray, outcome: Outcome) -> pd.DataFrame:
         """`table.iloc[rows]`, with `outcome` written so that the same formula reads it back."""
-        return write_outcome(self.parsed, Evaluator(self.table, self.memory), rows, outcome)
+        return write_outcomes([(self.parsed, outcome)], Evaluator(self.table, self.memory), rows)
 
     def groups(self, by: str | None) -> dict[Any, np.ndarray]:
         """The rows of each value of a column, in order."""
@@ -147,38 +168,57 @@ class Design:
 
 
 def build_design(
-    formula: str, table: pd.DataFrame, *, missing: str = "raise", effects: tuple[str, ...] = ()
+    formula: str,
+    table: pd.DataFrame,
+    *,
+    missing: str = "raise",
+    effects: tuple[str, ...] = (),
+    subject: str | None = None,
 ) -> Design:
     """Check a table against a formula. `missing="drop"` leaves out incomplete rows.
 
     `effects` names groups that are to have normal effects, which a lone (1 | g) otherwise has not.
     """
-    if missing not in ("raise", "drop"):
-        raise ModelError(f"missing={missing!r} is unknown. {choices(missing, ['raise', 'drop'])}")
-    return design_of(formula, as_table(table).copy(), missing, effects)
+    return design_of(formula, as_table(table).copy(), missing, effects, subject)
 
 
 def design_of(
-    formula: str, table: pd.DataFrame, missing: str = "raise", effects: tuple[str, ...] = ()
+    formula: str,
+    table: pd.DataFrame,
+    missing: str = "raise",
+    effects: tuple[str, ...] = (),
+    subject: str | None = None,
 ) -> Design:
     """`build_design` for a table that jfrail has made, and that nobody will change."""
-    parsed = read_formula(formula, table.columns.tolist(), effects)
-    data, notes = complete_rows(parsed, table, missing)
-    index = data.table.index
+    parsed = read_formula(formula, table.columns.tolist(), effects, subject)
+    if not parsed.gaps and subject is None:
+        return coded(formula, parsed, *complete_rows(parsed, table, missing))
+    records, notes = read_timelines({"": parsed}, {"": table}, ONLY_OUTCOME, True, missing)
+    design = coded(formula, parsed, records[""].data, list(records[""].dropped), records[""])
+    return replace(design, notes=(*design.notes, *notes), subject_name=subject)
 
-    cluster, clusters = _read_clusters(parsed, data)
+
+def coded(
+    formula: str, parsed: Formula, data: Evaluator, notes: list[str], record: Record | None = None
+) -> Design:
+    """The design of complete rows, given a note of any others. A `record` has their outcome."""
+    index, earlier = data.table.index, list(data.notes) if record else []
+    cluster, clusters = read_clusters(parsed, data)
     stratum, strata = coding.read_strata(parsed, data)
     # Groups are the same groups however R would number them.
-    data.notes.clear()
+    data.notes[:] = earlier
     groupings, level, z = read_groupings(parsed, data)
-    # Normal effects alone leave no frailty that a subject's rows would have to share.
-    shared = np.zeros_like(cluster) if groupings and not parsed.cluster else cluster
-    outcome, subject = add_entry(read_outcome(parsed, data), parsed, data, shared)
+    subject: np.ndarray | None
+    if record:
+        outcome, subject = record.outcome, record.subject
+        cluster, clusters = record.cluster, record.clusters
+    else:
+        outcome, subject = add_entry(read_outcome(parsed, data), parsed, data, cluster)
     checks.check_events(parsed, outcome, cluster, clusters)
     cluster_name = parsed.cluster.label if parsed.cluster else None
-    if level is None or parsed.cluster:
+    if not record and (level is None or parsed.cluster):
         checks.warn_of_sudden_events(parsed, outcome, cluster_name, cluster, clusters)
-    else:
+    elif not record and level is not None:
         place = grouping_of_subjects(outcome, level)
         name, levels = groupings[place].name, groupings[place].levels
         checks.warn_of_sudden_events(parsed, outcome, name, level[:, place], levels)
@@ -194,8 +234,9 @@ def design_of(
         notes[0] += " Means, breaks and knots come from the rows kept, where R uses every row."
     notes += [*parsed.notes, *data.notes]
     notes += coding.difference_notes(parsed.terms, variables, stratifying, data)
-    notes += both_sides_notes(parsed, outcome, data)
-    notes += checks.outcome_notes(parsed, outcome, index)
+    notes += both_sides_notes(parsed, outcome.on_calendar(), data)
+    notes += record.notes if record else checks.idle_notes(outcome, outcome.idle, index)
+    notes += checks.outcome_notes(parsed, outcome)
     notes += checks.group_notes(variables.values(), stratum, strata, outcome.total_events)
     if parsed.cluster:
         notes += checks.cluster_notes(parsed.cluster.label, clusters)
@@ -218,11 +259,3 @@ def design_of(
         absorbed=absorbed,
         groupings=groupings,
     )
-
-
-def _read_clusters(formula: Formula, data: Evaluator) -> tuple[np.ndarray, pd.Index]:
-    if formula.cluster:
-        return data.groups(formula.cluster)
-    index = data.table.index
-    usable = index.nlevels == 1 and index.is_unique and index.is_monotonic_increasing
-    return np.arange(len(index)), index if usable else pd.RangeIndex(len(index))

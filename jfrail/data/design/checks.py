@@ -41,12 +41,16 @@ def warn_of_sudden_events(
     if sudden.any():
         kind = name or "row"
         pairs = dict.fromkeys(zip(labels[codes[sudden]], outcome.stop[sudden], strict=True))
-        warn(
-            "An event comes with no time at risk (start = stop, and no earlier row of the subject "
-            f"ends then) for {some([f'{kind} {label} at {time:g}' for label, time in pairs], 8)}. "
-            "It is counted, where R would drop the row, and so raises the hazard. If the subject "
-            "was at risk, move the start back to when that began; if not, remove the row."
-        )
+        warn(sudden_note(some([f"{kind} {label} at {time:g}" for label, time in pairs], 8)))
+
+
+def sudden_note(whom: str) -> str:
+    return (
+        "An event comes with no time at risk (start = stop, and no earlier row of the subject "
+        f"ends then) for {whom}. It is counted, where R would drop the row, and so raises the "
+        "hazard. If the subject was at risk, move the start back to when that began; if not, "
+        "remove the row."
+    )
 
 
 def check_rank(covariates: Covariates, names: list[str]) -> None:
@@ -93,13 +97,15 @@ def check_rank(covariates: Covariates, names: list[str]) -> None:
         )
 
 
-def outcome_notes(formula: Formula, outcome: Outcome, index: pd.Index) -> Iterator[str]:
-    idle = (outcome.start == outcome.stop) & (outcome.total_events == 0)
+def idle_notes(outcome: Outcome, idle: np.ndarray, index: pd.Index) -> Iterator[str]:
     at_zero = idle & (outcome.stop == 0)
     if at_zero.any():
         yield f"Censored at time 0, adding nothing to the fit: {name_rows(index, at_zero)}."
     if (later := idle & ~at_zero).any():
         yield f"Censored with no time at risk (start = stop): {name_rows(index, later)}."
+
+
+def outcome_notes(formula: Formula, outcome: Outcome) -> Iterator[str]:
     yield from rounding_notes(formula, outcome)
     mark = formula.response[-1]
     # Unlike CNSR, "cens" is 1 for an event in many well-known data sets.

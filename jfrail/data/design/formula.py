@@ -35,6 +35,8 @@ class Formula:
     notes: tuple[str, ...]
     groups: tuple[bars.Group, ...] = ()
     """Those that have normal effects."""
+    gaps: bool = False
+    """Whether the outcome is Gaps(), whose clock restarts."""
 
     @functools.cached_property
     def variables(self) -> list[Node]:
@@ -70,30 +72,47 @@ class Formula:
         return used_columns(*self.response, *self.predictors, *self.labels, summarised=True)
 
 
-def read_formula(text: str, columns: Iterable[object] = (), effects: Iterable[str] = ()) -> Formula:
+def read_formula(
+    text: str,
+    columns: Iterable[object] = (),
+    effects: Iterable[str] = (),
+    subject: str | None = None,
+    *,
+    bars_are_normal: bool = False,
+) -> Formula:
     """The table's columns say what a dot stands for, and whether T and F are columns.
 
     `effects` names groups that are to have normal effects, which a lone (1 | g) otherwise has not.
+    `bars_are_normal` does the same for any group. `subject` is the model's option.
     """
     names = tuple(unicodedata.normalize("NFC", str(name)) for name in columns)
     # What is not text is refused, and may not be hashable.
-    return (_remembered if isinstance(text, str) else _read)(text, names, tuple(effects))
+    read = _remembered if isinstance(text, str) else _read
+    effects, named = tuple(effects), specials.read_subject(subject, names)
+    return read(text, names, effects, named, bars_are_normal or bool(effects))
 
 
-@functools.lru_cache(maxsize=32)
-def _remembered(text: str, names: tuple[str, ...], effects: tuple[str, ...]) -> Formula:
-    return _read(text, names, effects)
-
-
-def _read(text: str, names: tuple[str, ...], effects: tuple[str, ...]) -> Formula:
-    left, right = resolve(_tree(text), set(names)).arguments
+def _read(
+    text: str,
+    names: tuple[str, ...],
+    effects: tuple[str, ...],
+    named: Node | None,
+    bars_are_normal: bool,
+) -> Formula:
+    left, right = resolve(formula_tree(text), set(names)).arguments
     kind, response, status = read_response(left)
     others = [column_node(name) for name in names if name not in left.columns]
     bars.check_enclosed(right)
     terms = [term for term in expand(_spell_out(right, others)) if term]
     special = list(dict.fromkeys(x for term in terms for x in term if x.calls(*SPECIALS)))
     entry, subject = specials.read_entry([node for node in special if node.calls("entry")])
-    shared, normal = bars.sort_terms([x for x in special if x.calls(*FRAILTIES)], effects)
+    if named and subject and subject != named:
+        raise FormulaError(
+            f"entry() and the subject option name different subjects, {subject.text} and "
+            f"{named.text}. Name the same column in both."
+        )
+    subject = subject or named
+    shared, normal = bars.sort_terms([x for x in special if x.calls(*FRAILTIES)], bars_are_normal)
     cluster, frailty = specials.read_cluster(shared)
     groups = bars.read_groups(normal)
     bars.check_named(effects, groups, cluster)
@@ -132,6 +151,7 @@ def _read(text: str, names: tuple[str, ...], effects: tuple[str, ...]) -> Formul
         frailty=frailty,
         notes=tuple(notes),
         groups=groups,
+        gaps=left.calls("Gaps"),
     )
     for node in [*response, *formula.predictors, *formula.labels]:
         check_expression(node)
@@ -148,7 +168,10 @@ def _read(text: str, names: tuple[str, ...], effects: tuple[str, ...]) -> Formul
     return formula
 
 
-def _tree(text: str) -> Node:
+_remembered = functools.lru_cache(maxsize=32)(_read)
+
+
+def formula_tree(text: str) -> Node:
     if not isinstance(text, str):
         raise FormulaError(
             f"The formula must be text such as {_EXAMPLE!r}, not a {type(text).__name__}."

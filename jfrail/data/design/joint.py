@@ -2,24 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jfrail.data.design.arrays import Outcome
 from jfrail.data.design.build import Design
+from jfrail.data.design.evaluate import Evaluator
 from jfrail.data.design.groupings import Grouping
+from jfrail.data.design.records import about
+from jfrail.data.design.request import Request
+from jfrail.data.design.shorthand import censoring_code
 from jfrail.data.design.states import States
+from jfrail.data.design.writeback import write_outcomes
 
-
-class Request(NamedTuple):
-    """What the user wrote, less the data. With the tables it gives the same design again."""
-
-    formula: Any
-    """Text, or a dict of texts."""
-    terminal: Any = None
-    transitions: Any = None
-    subject: str | None = None
+__all__ = ["JointDesign", "Request"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +64,29 @@ class JointDesign:
         designs = self.outcomes.items()
         part = self.take({name: np.isin(own.covariates.cluster, codes) for name, own in designs})
         return replace(part, outcomes={name: own.of_clusters(codes) for name, own in designs})
+
+    def with_outcomes(
+        self, rows: Mapping[str, np.ndarray], outcomes: Mapping[str, Outcome]
+    ) -> pd.DataFrame | dict[str, pd.DataFrame]:
+        """These rows of each table, with outcomes written so that `request` reads them back.
+
+        A shared table comes back as one, and needs the same rows for every outcome. There a row
+        with no time at risk and no event may move, to suit a column that it shares.
+        """
+        if not self.shares_table:
+            tables = {}
+            for name, own in self.outcomes.items():
+                with about(name):
+                    tables[name] = own.with_outcome(rows[name], outcomes[name])
+            return tables
+        source = dict(zip(self.outcomes, self.states.source, strict=True))
+        names = sorted(source, key=source.__getitem__)
+        if not all(np.array_equal(rows[name], rows[names[0]]) for name in names):
+            raise ValueError("Outcomes that share a table need the same rows.")
+        memory = {key: x for own in self.outcomes.values() for key, x in own.memory.items()}
+        fitted = Evaluator(self._first.table, memory)
+        pairs = [(self.outcomes[name].parsed, outcomes[name]) for name in names]
+        return write_outcomes(pairs, fitted, rows[names[0]], censoring_code(self.request, fitted))
 
     @property
     def _first(self) -> Design:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jfrail.core.errors import DataError
+from jfrail.core.errors import DataError, ModelError, choices
 from jfrail.data.design.columns import name_rows
 from jfrail.data.design.evaluate import Evaluator
 from jfrail.data.design.formula import Formula
@@ -18,9 +18,19 @@ _UNLIKELY = 12.0
 def complete_rows(
     formula: Formula, table: pd.DataFrame, missing: str
 ) -> tuple[Evaluator, list[str]]:
-    if not len(table):
-        raise DataError("The table has no rows.")
     data = Evaluator(table)
+    incomplete, notes = incomplete_rows(formula, data, missing)
+    return (Evaluator(table[~incomplete]) if notes else data), notes
+
+
+def incomplete_rows(
+    formula: Formula, data: Evaluator, missing: str
+) -> tuple[np.ndarray, list[str]]:
+    """Which rows to leave out, and a note if there are any."""
+    if missing not in ("raise", "drop"):
+        raise ModelError(f"missing={missing!r} is unknown. {choices(missing, ['raise', 'drop'])}")
+    if not len(table := data.table):
+        raise DataError("The table has no rows.")
     right = needed_columns(*formula.predictors, *formula.labels)
     if formula.kind == "interval":
         low, high = map(needed_columns, formula.response)
@@ -33,7 +43,7 @@ def complete_rows(
         gaps = gaps_in(needed_columns(*formula.response) + right, data)
     described = describe_gaps(gaps, table.index)
     if not described:
-        return data, []
+        return np.zeros(len(table), bool), []
     incomplete = np.any(list(gaps.values()), axis=0)
     if incomplete.all():
         raise DataError(f"No row is complete: {described}.")
@@ -42,7 +52,7 @@ def complete_rows(
         remedy = "Fill them in, or pass missing='drop' to leave out incomplete rows."
         raise DataError(f"{described}. {selection or remedy}")
     note = f"Dropped {incomplete.sum():,} of {len(table):,} rows as incomplete: {described}."
-    return Evaluator(table[~incomplete]), [f"{note} {selection}".strip()]
+    return incomplete, [f"{note} {selection}".strip()]
 
 
 def gaps_in(names: list[str], data: Evaluator) -> dict[str, np.ndarray]:
@@ -55,7 +65,7 @@ def describe_gaps(gaps: dict[str, np.ndarray], index: pd.Index) -> str:
     )
 
 
-def _events(formula: Formula, data: Evaluator) -> np.ndarray:
+def known_events(formula: Formula, data: Evaluator) -> np.ndarray:
     """1 or 0 in each row, and NaN where that is not known."""
     if formula.kind == "interval":
         right = data.where_known(formula.response[1], Evaluator.numbers)
@@ -79,7 +89,7 @@ def _unmarked(formula: Formula, data: Evaluator) -> str:
             f"leave one outcome only. If an empty cell means censored, write !{test} as the event; "
             f"if it means an event, write {test}."
         )
-    events = _events(formula, data)
+    events = known_events(formula, data)
     if mark.kind != "name" or not (events == 0).any():
         return (
             "Leaving them out is right only if their outcome is unknown. If an empty cell means no "
@@ -90,7 +100,7 @@ def _unmarked(formula: Formula, data: Evaluator) -> str:
 
 def _selection(formula: Formula, gaps: dict[str, np.ndarray], data: Evaluator) -> str:
     """A column whose gaps fall on the censored rows, or on the events, far beyond chance."""
-    events = _events(formula, data)
+    events = known_events(formula, data)
     times = needed_columns(*formula.response[:-1])
     for name, gap in gaps.items():
         cells = np.array([[np.sum((events == e) & (gap == g)) for g in (1, 0)] for e in (0, 1)])

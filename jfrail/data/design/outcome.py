@@ -152,7 +152,9 @@ def add_entry(
     outcome = replace(outcome, start=start, stop=stop, entry=entry)
     if formula.subject is None:
         return outcome, None
-    first = _first_rows(outcome, subject, cluster, formula.subject, data)
+    # Normal effects alone leave no frailty that a subject's rows would have to share.
+    shared = np.zeros_like(cluster) if formula.groups and not formula.cluster else cluster
+    first = _first_rows(outcome, subject, shared, formula.subject, data)
     return replace(outcome, entry=np.where(first, entry, 0.0)), subject
 
 

@@ -15,7 +15,8 @@ _TYPES = {
     "interval": "Surv(left, right, type='interval2'), or Surv(left, right, code, type='interval')",
     "counting": "Surv(start, stop, event)",
     "interval2": "Surv(left, right, type='interval2')",
-    "mstate": "one outcome at a time, as in Surv(time, state == 'relapse'), which censors the rest",
+    "mstate": "Competing(time, state, censored='censor') for all the causes, or one outcome at a "
+    "time, as in Surv(time, state == 'relapse'), which censors the rest",
 }
 
 
@@ -31,10 +32,19 @@ def read_response(node: Node) -> Response:
         return Response("interval", _in_order(node, "left right"))
     if node.calls("Counts") and len(node.children) == 3:
         return Response("counts", _in_order(node, "start stop n"))
+    if node.calls("Gaps") and len(node.children) == 3:
+        start, stop, event = _in_order(node, "start stop event")
+        return Response("start_stop", (start, stop, event), event)
+    if node.calls("Competing"):
+        raise FormulaError(
+            f"{node.text} stands for several outcomes, and here one is needed. Give it as the "
+            "model's only formula, or write each cause out, as in Surv(time, cause == 1)."
+        )
     if not node.calls("Surv") or not node.children:
         raise FormulaError(
             f"The outcome {node.text} must be Surv(time, event), Surv(start, stop, event), "
-            "Interval(left, right) or Counts(start, stop, n), written out in the formula."
+            "Gaps(start, stop, event), Competing(time, cause), Interval(left, right) or "
+            "Counts(start, stop, n), written out in the formula."
         )
     bound = bind(node, "time time2? event? type? origin?")
     parts = [bound[name] for name in ("time", "time2", "event") if name in bound]

@@ -77,7 +77,7 @@ def _record(design: Design, cluster: np.ndarray) -> pd.Series:
 
     Time at risk is kept as steps up and down, which cancel where one row continues another.
     """
-    seen = design.outcome
+    seen = design.outcome.on_calendar()
     start, stop, upper, entry = map(_rounded, (seen.start, seen.stop, seen.upper, seen.entry))
     facts = [
         (0, stop, stop, seen.events),

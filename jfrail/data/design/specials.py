@@ -1,12 +1,13 @@
 """The terms that are not covariates: the frailty, the strata and delayed entry."""
 
+import unicodedata
 from dataclasses import replace
 from math import inf, sqrt
 from typing import NamedTuple
 
-from jfrail.core.errors import FormulaError
+from jfrail.core.errors import FormulaError, ModelError, choices
 from jfrail.data.design.functions import bind, complete, is_on
-from jfrail.data.design.syntax import Node, parse
+from jfrail.data.design.syntax import Node, column_node, parse
 
 _FAMILIES = {"gamma": "gamma", "gaussian": "lognormal", "t": "log_t"}
 # These steer only the way in which coxph finds its estimate.
@@ -116,6 +117,22 @@ def strata_factor(node: Node) -> Node:
         return replace(node, value="factor", arguments=parts, keywords=())
     options = (("sep", parse("', '")), ("lex.order", parse("TRUE")))
     return replace(node, value="interaction", arguments=parts, keywords=options)
+
+
+def read_subject(given: object, columns: tuple[str, ...]) -> Node | None:
+    """The subject option: a column, or a:b where ids repeat from one group to another."""
+    if given is None:
+        return None
+    if not isinstance(given, str):
+        raise ModelError(
+            f"subject is the name of the column of subjects' ids, not a {type(given).__name__}."
+        )
+    name = unicodedata.normalize("NFC", given)
+    parts = [name] if name in columns else [part.strip() for part in name.split(":")]
+    for part in parts:
+        if part not in columns:
+            raise ModelError(f"subject names no column {part!r}. {choices(part, columns)}")
+    return parse(":".join(column_node(part).text for part in parts))
 
 
 def read_entry(nodes: list[Node]) -> tuple[Node | None, Node | None]:

@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
+from numbers import Integral
 from typing import Any, NamedTuple
 
-from jfrail.core.errors import ModelError, choices
+from jfrail.core.errors import ModelError
+from jfrail.data.design.request import by_outcome
 
 ALIVE, EVENT_FREE = "alive", "event-free"
 
@@ -26,6 +28,18 @@ class States(NamedTuple):
     def absorbing(self) -> tuple[int, ...]:
         return tuple(state for state in range(len(self.names)) if state not in self.source)
 
+    @property
+    def moving(self) -> tuple[int, ...]:
+        """The outcomes whose events lead to another state."""
+        return tuple(filter(self.moves, range(len(self.source))))
+
+    def is_initial(self, state: int) -> bool:
+        """Whether no transition leads to it."""
+        return all(self.target[outcome] != state for outcome in self.moving)
+
+
+ONLY_OUTCOME = States((ALIVE,), (0,), (0,))
+
 
 def ended_by(outcomes: Sequence[str], ends: Sequence[str]) -> States:
     """One state at risk, and a state for each of the outcomes that end all the others."""
@@ -40,16 +54,18 @@ def ended_by(outcomes: Sequence[str], ends: Sequence[str]) -> States:
     return States(names, (0,) * len(outcomes), target)
 
 
+def _is_name(state: object) -> bool:
+    return isinstance(state, str | Integral) and bool(str(state).strip())
+
+
 def joined_by(outcomes: Sequence[str], transitions: Any) -> States:
     """From the user's `transitions`, which are checked."""
     example = "as in {'relapse': ('well', 'ill'), 'death': ('ill', 'dead')}"
     if not isinstance(transitions, Mapping):
         raise ModelError(f"transitions must be a dict from outcomes to two states, {example}.")
-    pairs = {str(name): pair for name, pair in transitions.items()}
+    pairs = by_outcome("transitions", transitions, outcomes)
     for name, pair in pairs.items():
-        if name not in outcomes:
-            raise ModelError(f"transitions names no outcome {name!r}. {choices(name, outcomes)}")
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
+        if not isinstance(pair, tuple | list) or len(pair) != 2 or not all(map(_is_name, pair)):
             raise ModelError(f"transitions needs two states for {name!r}, {example}.")
     if lacking := [name for name in outcomes if name not in pairs]:
         raise ModelError(f"transitions lacks {lacking[0]!r}. Give two states for every outcome.")

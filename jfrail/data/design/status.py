@@ -27,6 +27,14 @@ def _leaning(label: object) -> int:
     return (1 if sense < 0 else -1) if _DENIAL.search(text) else sense
 
 
+def looks_censored(value: object) -> bool:
+    """Of a value in a column of causes, where "non-cancer death" is an event like any other."""
+    text = str(value).lower().replace("_", " ").strip()
+    if text in ("0", "no", "none", "no event", "event-free", "event free", "(s0)"):
+        return True
+    return bool(_CENSORING.search(text) or _NO_EVENT.search(text)) and _leaning(value) < 0
+
+
 def ask_for_event(name: str, values: list[Any]) -> str:
     """The conditions to choose from. No value is offered without its "if"."""
     offered = sorted(values, key=lambda value: (-_leaning(value), value != 2, str(value)))
@@ -35,7 +43,8 @@ def ask_for_event(name: str, values: list[Any]) -> str:
     if len(values) > 2:
         advice += (
             " Join several with |. Every other value counts as censored, so first empty any "
-            "cell whose status is unknown."
+            "cell whose status is unknown. If the values are competing events, write "
+            f"Competing(time, {name}, censored=...), with the value that marks no event."
         )
     return advice
 

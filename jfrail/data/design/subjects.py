@@ -44,7 +44,7 @@ def subjects_of(
     design: "Design", column: str | None = None, recurrent: bool | None = None
 ) -> Subjects:
     """As declared; else the clusters, if no cluster's rows overlap; else chains of rows."""
-    outcome, cluster = design.outcome, design.covariates.cluster
+    outcome, cluster = design.outcome.on_calendar(), design.covariates.cluster
     if recurrent not in (None, True, False):
         raise ModelError(f"recurrent must be True, False or None; got {recurrent!r}.")
     if outcome.kind != "start_stop" and recurrent not in (None, outcome.kind == "counts"):
@@ -57,11 +57,23 @@ def subjects_of(
     if level is not None and not design.cluster_name:
         groups = level[:, grouping_of_subjects(outcome, level)]
     codes = design.subject if column is None else _named(design, column, groups)
+    return subjects_within(outcome, groups, is_grouped, codes, recurrent)
+
+
+def subjects_within(
+    outcome: Outcome,
+    groups: np.ndarray,
+    is_grouped: bool,
+    codes: np.ndarray | None = None,
+    recurrent: bool | None = None,
+) -> Subjects:
+    """Of start-stop rows on the calendar. `groups` hold whole subjects, and `codes` name them."""
     events, overlapping = int(outcome.events.sum()), overlaps(outcome, groups)
     # The less sure the subjects, the more events must be followed by a row to rule out chance.
-    guessed = np.zeros(len(cluster), bool)
+    guessed = np.zeros(len(groups), bool)
     if codes is not None:
-        previous, needed = previous_rows(outcome, codes), 1
+        # A row that is only there for another outcome's event does not make this one recur.
+        previous, needed = np.where(outcome.idle, -1, previous_rows(outcome, codes)), 1
     elif is_grouped and not overlapping:
         codes, previous, needed = groups, previous_rows(outcome, groups), 2 if events > 1 else 1
     else:
@@ -90,6 +102,7 @@ def grouping_of_subjects(outcome: Outcome, level: np.ndarray) -> int:
     It is the coarsest whose rows never overlap in time, since a finer one names parts of a history.
     Failing that, it is the finest that does not cut through the histories, as a period would.
     """
+    outcome = outcome.on_calendar()
     coarsest_first = np.argsort([len(np.unique(codes)) for codes in level.T], kind="stable")
     for place in coarsest_first:
         if not overlaps(outcome, level[:, place]):
@@ -108,23 +121,26 @@ def history_of(design: "Design") -> History:
 
 
 def in_time(outcome: Outcome, groups: np.ndarray) -> np.ndarray:
+    outcome = outcome.on_calendar()
     return np.lexsort((outcome.stop, outcome.start, groups))
 
 
 def abuts(outcome: Outcome, order: np.ndarray) -> np.ndarray:
     """Whether each row, in this order, starts where the one before it stops."""
+    outcome = outcome.on_calendar()
     start, stop = outcome.start[order], outcome.stop[order]
     return np.abs(start - np.roll(stop, 1)) <= SAME_TIME * start
 
 
 def overlaps(outcome: Outcome, groups: np.ndarray) -> bool:
-    order = in_time(outcome, groups)
+    outcome, order = outcome.on_calendar(), in_time(outcome, groups)
     start, stop = outcome.start[order], outcome.stop[order]
     return bool(np.any((np.diff(groups[order]) == 0) & (start[1:] < stop[:-1] * (1 - SAME_TIME))))
 
 
 def continues_histories(outcome: Outcome, groups: np.ndarray) -> bool:
     """Whether rows that start late follow on from other rows, as opposed to being late entries."""
+    outcome = outcome.on_calendar()
     late = int(np.count_nonzero(outcome.start))
     previous = _previous_in_table(outcome, groups)
     in_table = int(np.count_nonzero(previous >= 0))

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass, field, replace
+from itertools import accumulate, pairwise
 from typing import NamedTuple, NoReturn
 
 from jfrail.core import limits
@@ -93,6 +94,31 @@ def parse(text: str) -> Node:
     if parser.next.kind != "end":
         parser.fail("an operator such as +")
     return tree
+
+
+def sides(formula: str) -> tuple[str, str]:
+    """The text on either side of the ~, just as it was typed."""
+    tilde = next(token for token in _Parser(formula).tokens if token.text == "~")
+    return formula[: tilde.start].strip(), formula[tilde.end :].strip()
+
+
+def without_calls(terms: str, name: str) -> str:
+    """A sum's text, less the terms that call this function."""
+    tokens = _Parser(terms).tokens
+    texts = [token.text for token in tokens]
+    first = next((i for i, pair in enumerate(pairwise(texts)) if pair == (name, "(")), None)
+    if first is None:
+        return terms
+    depths = accumulate((text == "(") - (text == ")") for text in texts[first + 1 :])
+    last = first + 1 + list(depths).index(0)
+    head, tail = terms[: tokens[first].start], terms[tokens[last].end :]
+    if first and texts[first - 1] == "+":
+        head = terms[: tokens[first - 1].start].rstrip()
+    elif texts[last + 1] == "+":
+        tail = terms[tokens[last + 1].end :].lstrip()
+    else:
+        head += "1"
+    return without_calls(head + tail, name)
 
 
 def _remedy(source: str, sign: str) -> str:

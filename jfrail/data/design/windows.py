@@ -9,7 +9,10 @@ from jfrail.data.design.subjects import Subjects, abuts, in_time
 
 
 class Windows(NamedTuple):
-    """Stretches (start, stop] at risk, in the table's order. Censoring cuts them short."""
+    """Stretches (start, stop] at risk, in the table's order. Censoring cuts them short.
+
+    They are on the calendar, with Gaps() too.
+    """
 
     rows: np.ndarray
     """The row of the design whose covariates each one has."""
@@ -22,7 +25,7 @@ class Windows(NamedTuple):
 
 
 def windows_of(design: Design, subjects: Subjects) -> Windows:
-    outcome, rows = design.outcome, np.arange(len(design.outcome.start))
+    outcome, rows = design.outcome.on_calendar(), np.arange(len(design.outcome.start))
     if outcome.kind in ("right", "interval"):
         return Windows(rows, rows, outcome.start, np.full(len(rows), np.inf), outcome.start, False)
 
