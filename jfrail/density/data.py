@@ -1,6 +1,7 @@
 """A data set as arrays alone."""
 
 import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -47,6 +48,8 @@ class Data:
     z: Any = None
     slopes: tuple[tuple[int, int | None], ...] = field(default=(), metadata={"static": True})
     """Each column of `z` that is no intercept, with the column of `x` that is the same, if any."""
+    origin: Any = None
+    """For `Gaps`, whose `start` and `stop` are on the baseline's clock: when that read 0."""
 
     def replace(self, **columns: Any) -> "Data":
         """A copy with other values in some columns, which keep their shapes and types.
@@ -54,7 +57,9 @@ class Data:
         A subject that entered at the start of its first row enters at that row's new start.
         A random slope follows its covariate in `x`, unless `z` is given too.
         """
-        known = [n for n in ("x", "z", "offset", *_OUTCOME) if getattr(self, n) is not None]
+        known = [
+            n for n in ("x", "z", "offset", "origin", *_OUTCOME) if getattr(self, n) is not None
+        ]
         for name, values in columns.items():
             if name not in known:
                 raise ModelError(f"These data have no {name!r} to replace. {choices(name, known)}")
@@ -97,6 +102,46 @@ class Data:
     @property
     def _outcome(self) -> list[Any]:
         return [getattr(self, name) for name in _OUTCOME]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class JointData(Mapping[str, Data]):
+    """A pytree that maps the name of each outcome to its arrays."""
+
+    names: tuple[str, ...] = field(metadata={"static": True})
+    outcomes: tuple[Data, ...]
+
+    def __getitem__(self, name: str) -> Data:
+        if name not in self.names:
+            raise KeyError(f"There is no outcome {name!r}. {choices(name, self.names)}")
+        return self.outcomes[self.names.index(name)]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def overflow(self) -> Any:
+        """Whether a simulation gave more events than there was room for, in any outcome."""
+        return jnp.stack([own.overflow for own in self.outcomes]).any(axis=0)
+
+    def replace(self, outcome: str | None = None, /, **columns: Any) -> "JointData":
+        """A copy in which one outcome has other values in some columns."""
+        if outcome not in self.names:
+            raise ModelError(
+                f"Name the outcome first, as in data.replace({self.names[-1]!r}, offset=...). The "
+                f"outcomes are {', '.join(self.names)}."
+            )
+        new = (own.replace(**columns) if name == outcome else own for name, own in self.items())
+        return JointData(self.names, tuple(new))
+
+
+def together(names: Sequence[str], outcomes: Sequence[Data]) -> Data | JointData:
+    """As the user holds them. An only outcome is named ""."""
+    return outcomes[0] if "" in names else JointData(tuple(names), tuple(outcomes))
 
 
 def _possible(start: Any, stop: Any, event: Any, upper: Any, *, counted: bool) -> Any:

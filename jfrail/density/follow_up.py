@@ -1,7 +1,7 @@
 """Simulated outcomes in arrays of fixed shape: what follow-up sees of the event times."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,22 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfrail.core.arrays import namespace
+from jfrail.core.arrays import added, namespace
 from jfrail.core.parts import Params, Part
-from jfrail.data.design import Design, Outcome
-from jfrail.data.design.groupings import INTERCEPT
-from jfrail.data.design.subjects import Subjects, previous_rows, subjects_of
-from jfrail.density.bound import BoundModel
+from jfrail.data.design import Outcome
+from jfrail.data.design.subjects import Subjects, previous_rows
 from jfrail.density.data import Data
-from jfrail.density.evaluate import lent
-from jfrail.density.layout import Group, Tier
-from jfrail.density.likelihood import Layout, laid_out, most_affordable, room_for_any
+from jfrail.density.layout import Tier
+from jfrail.density.likelihood import most_affordable
 from jfrail.density.simulation import Cohort
+from jfrail.frailty.base import Frailty
 from jfrail.frailty.numerics.variates import poisson_variate
 
 
 class FollowUp(Part):
-    """When rows would be at risk, if no event or censoring ended that."""
+    """When rows would be at risk, in calendar time, if no event or censoring ended that."""
+
+    initial: Any = None
+    """With several outcomes, the state in which each subject begins."""
+    is_later: Any = None
+    """Which rows are at risk in another state than that, so that an event sets their start."""
+    opens: Any = None
+    """The earliest start of such a row."""
+    obstacle: str = ""
+    """Why these data cannot be simulated, if they cannot."""
 
     def __init__(self, outcome: Outcome, subjects: Subjects) -> None:
         self.subject, self.recurrent, self.doubtful = subjects
@@ -34,31 +41,28 @@ class FollowUp(Part):
         self.following = np.full(len(rows), -1)
         self.following[previous[previous >= 0]] = rows[previous >= 0]
         self.pause = np.maximum(outcome.start[self.following] - outcome.stop, 0)
+        self.horizon = np.asarray(outcome.last_time.max())
 
     def ends(self, start: Array) -> Array:
         """From the starts, which may have been replaced, and which no simulation moves."""
         return jnp.where(self.following < 0, jnp.inf, start[self.following] - self.pause)
 
+    def split(self, pieces: int) -> "FollowUp":
+        """For data whose every row is replaced by so many rows in a run."""
+        by_row = {name: getattr(self, name) for name in ("subject", "is_later", "opens")}
+        onward = jnp.where(self.following < 0, -1, self.following * pieces)
+        following = 1 + jnp.arange(len(onward) * pieces, dtype=onward.dtype)
+        lasts = slice(pieces - 1, None, pieces)
+        return self.replace(
+            **jax.tree.map(lambda values: jnp.repeat(values, pieces), by_row),
+            enters=_on_first_piece(self.enters, pieces),
+            following=following.at[lasts].set(onward),
+            pause=jnp.zeros(len(following), self.pause.dtype).at[lasts].set(self.pause),
+        )
 
-def _slopes(design: Design) -> tuple[tuple[int, int | None], ...]:
-    names = [name for grouping in design.groupings for name in grouping.terms]
-    sources = {name: place for place, name in enumerate(design.coef_names)}
-    return tuple((i, sources.get(name)) for i, name in enumerate(names) if name != INTERCEPT)
 
-
-def stackable(bound: BoundModel, subject: str | None, recurrent: bool | None) -> Data:
-    """A model's data as JAX arrays, laid out for any outcome of these sizes."""
-    design, frailty = bound.design, bound.frailty
-    data = dataclasses.replace(
-        bound.data,
-        offset=design.covariates.offset,
-        start=design.outcome.start,
-        upper=design.outcome.upper if design.outcome.kind == "interval" else None,
-        follow_up=FollowUp(design.outcome, subjects_of(design, subject, recurrent)),
-        slopes=_slopes(design),
-    )
-    room = room_for_any(data, frailty, len(design.clusters))
-    return jax.tree.map(jnp.asarray, lent(laid_out([bound.hazard], frailty, [data], [room])[0]))
+def _on_first_piece(values: Any, pieces: int) -> Array:
+    return jnp.pad(values[:, None], ((0, 0), (0, pieces - 1))).ravel()
 
 
 def bracket(times: Any, start: Any, end: Any, visits: Any, shares: Any) -> tuple[Any, Any]:
@@ -83,7 +87,7 @@ def bracket(times: Any, start: Any, end: Any, visits: Any, shares: Any) -> tuple
 def one_event(
     key: Array, cohort: Cohort, params: Params, data: Data, censoring: Array, visits: Any
 ) -> Data:
-    """Rows after a subject's event or censoring remain, with no length."""
+    """The only outcome of a model, where a subject has one event at most."""
     (key, visit_key), subject = jax.random.split(key), data.follow_up.subject
 
     def earliest(values: Array) -> Array:
@@ -92,80 +96,88 @@ def one_event(
     end = jnp.maximum(data.start, jnp.minimum(data.follow_up.ends(data.start), earliest(censoring)))
     times = cohort.event_times(params, key)
     first = earliest(jnp.where(times > end, jnp.inf, times))
+    return ended(visit_key, data, first, end, visits)
+
+
+def ended(key: Array, data: Data, first: Array, end: Array, visits: Any) -> Data:
+    """By its subject's `first` event or else at its `end`. Later rows remain, with no length."""
     if data.upper is None:
         stop = jnp.maximum(data.start, jnp.minimum(end, first))
         event = (stop == first) & (stop > data.start) & jnp.isfinite(stop)
-        return _flagged(data, stop=stop, event=event.astype(data.event.dtype))
-    shares = (
-        jax.random.uniform(visit_key, (visits - 1, len(end))) if isinstance(visits, int) else None
-    )
+        return dataclasses.replace(data, stop=stop, event=event.astype(data.event.dtype))
+    shares = jax.random.uniform(key, (visits - 1, len(end))) if isinstance(visits, int) else None
     stop, upper = bracket(first, data.start, end, visits, shares)
     stop = jnp.where(jnp.isnan(first) | ~jnp.isfinite(end), jnp.nan, stop)
-    return _flagged(data, stop=stop, upper=upper, event=jnp.zeros_like(data.event))
+    return dataclasses.replace(data, stop=stop, upper=upper, event=jnp.zeros_like(data.event))
 
 
 def recurrent_events(
-    key: Array, cohort: Cohort, params: Params, data: Data, censoring: Array, max_events: int | None
+    key: Array, cohort: Cohort, params: Params, log_w: Array, data: Data, end: Array, pieces: int
 ) -> Data:
-    """Counts keep their rows. A start-stop row becomes `max_events` + 1, most with no length."""
-    frailty_key, key = jax.random.split(key)
-    log_w = cohort.log_frailties(params, frailty_key)
-    end = jnp.maximum(data.start, jnp.minimum(data.stop, censoring))
+    """Counts keep their rows. A start-stop row becomes so many `pieces`, most with no length."""
     expected = cohort.cumulative(params, log_w, data.start, end)
-    end, groups = jnp.where(jnp.isnan(expected), jnp.nan, end), data.layout.groups
+    end = jnp.where(jnp.isnan(expected), jnp.nan, end)
     if data.counted:
         counts = jnp.minimum(poisson_variate(key, expected), 2**24).astype(data.event.dtype)
-        asked = min(max_events or 0, cohort.frailty.largest_cluster)
-        layout = _with_room(data.layout, groups, lambda most: max(most, asked))
-        return _flagged(data, stop=end, event=counts, layout=layout)
-
-    assert max_events is not None
-    pieces = max_events + 1
+        return dataclasses.replace(data, stop=end, event=counts)
     targets = jnp.cumsum(jax.random.exponential(key, (pieces, len(end))), axis=0)
     event = targets <= expected[None]
     times = jax.lax.map(lambda target: cohort.time_to_reach(params, log_w, target), targets)
     # Rounding must not put close events out of order.
     stop = jnp.where(event, jnp.minimum(jax.lax.cummax(times), end[None]), end[None])
-    names = ("x", "offset", "stratum", "cluster", "level", "z")
+    return in_pieces(data, event, start=jnp.vstack([data.start, stop[:-1]]), stop=stop)
+
+
+def in_pieces(data: Data, event: Array, **times: Array) -> Data:
+    """Each row as a run of rows. The arguments are shaped (piece, row)."""
+    pieces, names = len(event), ("x", "offset", "stratum", "cluster", "level", "z")
     by_row = {name: getattr(data, name) for name in names}
-
-    def on_first_piece(values: Array) -> Array:
-        return jnp.pad(values[:, None], ((0, 0), (0, max_events))).ravel()
-
-    def room(most: int) -> int:
-        return min(most * pieces, most_affordable(cohort.frailty, most))
-
-    return _flagged(
+    groups = tuple(group.split(pieces) for group in data.layout.groups)
+    columns = jax.tree.map(lambda values: jnp.repeat(values, pieces, axis=0), by_row)
+    return dataclasses.replace(
         data,
-        **jax.tree.map(lambda values: jnp.repeat(values, pieces, axis=0), by_row),
-        start=jnp.vstack([data.start, stop[:-1]]).T.ravel(),
-        stop=stop.T.ravel(),
+        **columns | {name: values.T.ravel() for name, values in times.items()},
         event=event.T.ravel().astype(data.event.dtype),
-        entry=jax.tree.map(on_first_piece, data.entry),
-        follow_up=data.follow_up.replace(enters=on_first_piece(data.follow_up.enters)),
-        layout=_with_room(data.layout, [group.split(pieces) for group in groups], room),
+        entry=jax.tree.map(lambda entry: _on_first_piece(entry, pieces), data.entry),
+        follow_up=data.follow_up.split(pieces),
+        layout=data.layout._replace(groups=groups),
         # A row that overflows ends at its last event, which leaves the likelihood valid.
-        # The time that it lost stays lost in any further simulation.
         overflow=data.overflow | event[-1].any(),
     )
 
 
-def _with_room(layout: Layout, groups: Sequence[Group], room: Callable[[int], int]) -> Layout:
-    def widened(group: Group) -> Group:
-        return group.replace(tiers=tuple(Tier(size, room(most)) for size, most in group.tiers))
+def with_room(data: Sequence[Data], frailty: Frailty, max_events: int | None) -> list[Data]:
+    """Simulated outcomes with room for their events, and with whether that is enough."""
+    recurring = [own for own in data if own.follow_up.recurrent]
+    is_split = any(not own.counted for own in recurring)
 
-    return layout._replace(groups=tuple(map(widened, groups)))
+    def room(most: int) -> int:
+        asked = min((max_events or 0) * any(x.counted for x in recurring), frailty.largest_cluster)
+        if is_split and max_events:
+            most = min(most * (max_events + 1), most_affordable(frailty, most))
+        return max(most, asked)
 
+    def widened(own: Data) -> Data:
+        groups = (
+            group.replace(tiers=tuple(Tier(size, room(most)) for size, most in group.tiers))
+            for group in own.layout.groups
+        )
+        return dataclasses.replace(own, layout=own.layout._replace(groups=tuple(groups)))
 
-def _flagged(data: Data, overflow: Any = False, **changes: Any) -> Data:
-    """The data with these changes, and with whether its layout has room for them."""
-    data = dataclasses.replace(data, **changes)
-    for group in data.layout.groups:
-        for values, room in [
-            (data.event, group.room),
-            (None if data.upper is None else 1 * jnp.isfinite(data.upper), group.most_intervals),
-        ]:
-            if values is not None:
-                totals = group.blocks.sum(group.gather(values) * (group.period == 0))
-                overflow |= jnp.any(totals > room)
-    return dataclasses.replace(data, overflow=overflow)
+    def totals(group: Any, values: Array) -> Array:
+        return group.blocks.sum(group.gather(values) * (group.period == 0))
+
+    data, lacking = [widened(own) for own in data], jnp.asarray(False)
+    for groups in zip(*(own.layout.groups for own in data), strict=True):
+        pairs = list(zip(groups, data, strict=True))
+        lacking |= jnp.any(added(totals(x, own.event) for x, own in pairs) > groups[0].room)
+        for group, own in pairs:
+            if own.upper is not None:
+                lacking |= jnp.any(
+                    totals(group, 1 * jnp.isfinite(own.upper)) > group.most_intervals
+                )
+    # The time that a split row lost stays lost in any further simulation, and so does its flag.
+    kept = [own.overflow if own.follow_up.recurrent and not own.counted else False for own in data]
+    return [
+        dataclasses.replace(own, overflow=lacking | x) for own, x in zip(data, kept, strict=True)
+    ]

@@ -13,24 +13,31 @@ from jfrail.core import limits
 from jfrail.core.arrays import is_traced
 from jfrail.core.errors import ModelError
 from jfrail.core.parts import Params, Part
-from jfrail.data.design.subjects import warn_of_guess
-from jfrail.density import follow_up
-from jfrail.density.data import Data
+from jfrail.density.bound import Bound
+from jfrail.density.data import Data, JointData, together
 from jfrail.density.effects.model import Effects
 from jfrail.density.evaluate import lent
-from jfrail.density.hazard import Hazard
+from jfrail.density.histories import simulated, states_of
 from jfrail.density.likelihood import Likelihood, traits
 from jfrail.density.model_parameters import ModelParameters, normalised
 from jfrail.density.moves.locations import LOCATIONS
 from jfrail.density.parameters.map import ParameterMap
+from jfrail.density.pure_options import (
+    Censoring,
+    check_simulable,
+    checked_censoring,
+    checked_times,
+    horizon_of,
+)
 from jfrail.density.simulation import Cohort
 from jfrail.density.target import ModelTarget
 from jfrail.density.targets import conditional_target, posterior_target
-from jfrail.frailty.base import Frailty
 from jfrail.sampling import mixing, plan, pure
 from jfrail.sampling.adaptation import chance_from
 from jfrail.sampling.chain import under
 from jfrail.sampling.options import checked_options, whole_number
+
+AnyData = Data | JointData
 
 
 class Samples(NamedTuple):
@@ -65,8 +72,10 @@ class PureModel(Part):
     draws. With change points, a position goes with their `locations`, padded with NaN or not.
     """
 
-    def __init__(self, hazard: Hazard, frailty: Frailty, parameters: ModelParameters) -> None:
-        self._hazard, self._frailty, self._parameters = lent((hazard, frailty, parameters))
+    def __init__(self, bound: Bound) -> None:
+        parts = lent((bound.hazards, bound.frailty, bound.parameters))
+        self._hazards, self._frailty, self._parameters = parts
+        self._names, self._states = tuple(bound.outcomes), states_of(bound.design)
 
     @property
     def dimension(self) -> int:
@@ -89,7 +98,7 @@ class PureModel(Part):
         """The log prior density of a position, Jacobian included."""
         return _logdensity(self, self._inward(position), self._unknowns(locations), None)
 
-    def log_likelihood(self, params: Params, data: Data) -> Array:
+    def log_likelihood(self, params: Params, data: AnyData) -> Array:
         """One value for each cluster, constants included."""
         return _log_likelihood(self, *self._parameters.checked(params), self._suiting(data))
 
@@ -108,42 +117,37 @@ class PureModel(Part):
         self,
         key: Array,
         params: Params,
-        data: Data,
+        data: AnyData,
         *,
         censoring: Any = None,
         max_events: int | None = None,
         visits: int | Sequence[float] | Array = 5,
-    ) -> Data:
+    ) -> AnyData:
         """The data with new frailties and outcomes.
 
         `censoring` is a time, or one for each row; by default, the largest in the model's table.
+        With several outcomes, times by row come in a dict under their outcome's name.
         If events recur, each start-stop row becomes `max_events` + 1 rows, most of no length, and
         `overflow` in the result says whether any had more events than that. For `Counts`, it
         makes room for so many in a cluster. For an `Interval` outcome,
         `visits` is the number of inspections or their times.
         """
-        if self._suiting(data).follow_up.doubtful:
-            warn_of_guess("Name the column of subjects with to_jax(subject=...).")
-        if max_events is not None:
-            max_events = whole_number("max_events", max_events, 1)
-            limits.check(limits.ROWS, len(data.stop) * max_events, "A table with room for them")
-        elif data.follow_up.recurrent and not data.counted:
-            raise ModelError("Events recur, so give max_events, the most that a row may have.")
+        outcomes = self._suiting(data)
+        for own in outcomes:
+            check_simulable(own, max_events)
+        max_events = None if max_events is None else whole_number("max_events", max_events, 1)
         count = whole_number("visits", visits, 1) if np.isscalar(visits) else None
-        times = None if count else _times("visits", visits).ravel()
-        if censoring is None:
-            censoring = self._hazard.horizon if times is None else times.max()
-        if jnp.shape(censoring := _times("censoring", censoring)) not in ((), data.stop.shape):
-            raise ModelError(
-                f"censoring must be one time, or one for each of {len(data.stop)} rows."
-            )
+        times = None if count else checked_times("visits", visits).ravel()
+        last = horizon_of(self._hazards, outcomes) if times is None else times.max()
+        ends = checked_censoring(censoring, dict(zip(self._names, outcomes, strict=True)), last)
         ready = self._parameters.checked(params)
-        return _simulate(self, key, *ready, data, censoring, times, count, max_events)
+        found = _simulate(self, key, *ready, outcomes, ends, times, count, max_events)
+        return together(self._names, found)
 
     def sample(
         self,
         key: Array,
-        data: Data,
+        data: AnyData,
         *,
         chains: int = 4,
         draws: int = 1000,
@@ -157,8 +161,8 @@ class PureModel(Part):
         """
         options = checked_options(chains, draws, warmup, 0, sampler, "vmap", target_accept)
         limits.check(limits.TOTAL_DRAWS, options.chains * options.draws, "The run")
-        _ = self._parameters.free_size, self._suiting(data)
-        return _sample(self, key, data, plan.only_stage(options), options.chains, options.draws)
+        _, outcomes = self._parameters.free_size, self._suiting(data)
+        return _sample(self, key, outcomes, plan.only_stage(options), options.chains, options.draws)
 
     def numpyro_params(self) -> dict[str, Array]:
         """Inside a NumPyro model, the parameters under their priors.
@@ -173,7 +177,7 @@ class PureModel(Part):
         centred = parameters.with_the_rest(parameters.map.through(sites.coordinates), sites.site)
         return {k: numpyro.deterministic(k, v) for k, v in parameters.to_user(centred).items()}
 
-    def jump_kernel(self, data: Data) -> Any:
+    def jump_kernel(self, data: AnyData) -> Any:
         """The birth, death and shift moves of a change-point model, as a BlackJAX algorithm.
 
         `init(position, locations)` gives a state with those two fields, and `step(key, state)`
@@ -183,12 +187,12 @@ class PureModel(Part):
 
         if not any(own.names for own in self._parameters.unknowns):
             raise ModelError("Only a model with baseline='changepoint' has a jump kernel.")
+        self._refuse_several("jump_kernel")
         # What can be worked out once on the host is.
-        model, data = (
-            (self, data) if is_traced((self, data)) else lent(jax.device_get((self, data)))
-        )
+        both = (self, self._suiting(data))
+        model, outcomes = both if is_traced(both) else lent(jax.device_get(both))
         named = [own for own in model._parameters.unknowns if own.names]
-        target = conditional_target(model._parameters, named, [data], model._likelihood(data))
+        target = conditional_target(model._parameters, named, outcomes, model._likelihood(outcomes))
 
         def init(position: Array, locations: Any = None) -> JumpState:
             latent = target.latent if locations is None else self._unknowns(locations)
@@ -216,40 +220,43 @@ class PureModel(Part):
 
     def _unknowns(self, locations: Any) -> Params:
         named = [own for own in self._parameters.unknowns if own.names]
+        if named:
+            self._refuse_several("A position with locations")
         if (locations is not None) != bool(named):
             raise ModelError("Give `locations` for a change-point model, and for no other.")
         xp = jnp if is_traced(locations) else np
         return named[0].from_user({LOCATIONS: locations}, xp)[1] if named else {}
 
-    def _suiting(self, data: Data) -> Data:
-        if not isinstance(data, Data):
+    def _refuse_several(self, what: str) -> None:
+        if len(self._names) > 1:
+            raise ModelError(
+                f"{what} is for the change points of a model of one outcome, and this one has "
+                f"several: {', '.join(self._names)}. Use sample, or a baseline with fixed knots."
+            )
+
+    def _suiting(self, data: AnyData) -> tuple[Data, ...]:
+        """Each outcome's data."""
+        if not isinstance(data, Data | JointData):
             raise ModelError(f"data must come from model.to_jax(); got a {type(data).__name__}.")
-        width = len(self._parameters.map.outcomes[""].centre)
+        outcomes = data if isinstance(data, JointData) else {"": data}
+        widths = [len(self._parameters.map.outcomes[own.prefix].centre) for own in self._hazards]
+        found = tuple(outcomes.values())
         if (
-            data.made_for != traits([self._hazard], self._frailty, [data])
-            or data.x.shape[1] != width
+            tuple(outcomes) != self._names
+            or found[0].made_for != traits(self._hazards, self._frailty, found)
+            or [own.x.shape[1] for own in found] != widths
         ):
             raise ModelError(
-                "These data are laid out for a model with other covariates, strata, periods, "
-                "frailty or link. Take this model's own from to_jax(), and put the new columns in "
-                "with data.replace(stop=..., event=...)."
+                "These data are laid out for a model with other outcomes, covariates, strata, "
+                "periods, frailty or link. Take this model's own from to_jax(), and put the new "
+                "columns in with data.replace(stop=..., event=...)."
             )
-        return data
+        return found
 
-    def _likelihood(self, data: Data) -> Likelihood:
+    def _likelihood(self, data: Sequence[Data]) -> Likelihood:
         # A model's own table has been checked, and has no follow-up.
-        data = data if self._suiting(data).follow_up is None else data.guarded()
-        return Likelihood([self._hazard], self._frailty, [data])
-
-
-def _times(name: str, given: Any) -> Array:
-    if is_traced(given):
-        return jnp.asarray(given, float)
-    if (times := np.asarray(given)).dtype.kind not in "iuf" or not np.all(times >= 0):
-        raise ModelError(
-            f"{name} must be times, none negative or missing. Draw any random times first."
-        )
-    return jnp.asarray(times, float)
+        data = [own if own.follow_up is None else own.guarded() for own in data]
+        return Likelihood(self._hazards, self._frailty, data)
 
 
 def _in_order(position: Array, order: np.ndarray) -> Array:
@@ -290,9 +297,11 @@ def _logdensity(model: PureModel, position: Array, unknowns: Params, data: Any) 
 
 
 @jax.jit
-def _log_likelihood(model: PureModel, ready: Params, unknowns: Params, data: Data) -> Array:
+def _log_likelihood(
+    model: PureModel, ready: Params, unknowns: Params, data: Sequence[Data]
+) -> Array:
     centred = {**model._parameters.map.complete(ready), **unknowns}
-    return model._likelihood(data).per_slot(centred)[data.layout.slots]
+    return model._likelihood(data).per_slot(centred)[data[0].layout.slots]
 
 
 @jax.jit
@@ -309,26 +318,30 @@ def _simulate(
     key: Array,
     ready: Params,
     unknowns: Params,
-    data: Data,
-    censoring: Array,
+    data: Sequence[Data],
+    censoring: Censoring,
     visit_times: Array | None,
     visit_count: int | None,
     max_events: int | None,
-) -> Data:
-    cohort = Cohort(model._hazard, model._frailty, data, len(data.layout.slots))
-    centred = model._hazard.with_effects(model._parameters.map.complete(ready) | unknowns, key)
-    arguments = (key, cohort, centred, data, jnp.broadcast_to(censoring, data.stop.shape))
-    if data.follow_up.recurrent:
-        return follow_up.recurrent_events(*arguments, max_events)
-    return follow_up.one_event(*arguments, visit_count or visit_times)
+) -> list[Data]:
+    centred = model._parameters.map.complete(ready) | unknowns
+    # Each outcome adds only the normal effects that the earlier ones lack.
+    for place, hazard in enumerate(model._hazards):
+        centred = hazard.with_effects(
+            centred, jax.random.fold_in(key, 2**21 + place) if place else key
+        )
+    pairs, count = zip(model._hazards, data, strict=True), len(data[0].layout.slots)
+    cohorts = [Cohort(hazard, model._frailty, own, count) for hazard, own in pairs]
+    visits = visit_count or visit_times
+    return simulated(key, cohorts, model._states, centred, data, censoring, visits, max_events)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
 def _sample(
-    model: PureModel, key: Array, data: Data, stage: plan.Stage, chains: int, draws: int
+    model: PureModel, key: Array, data: Sequence[Data], stage: plan.Stage, chains: int, draws: int
 ) -> Samples:
     parameters = model._parameters
-    target = posterior_target(parameters, [data], model._likelihood(data))
+    target = posterior_target(parameters, data, model._likelihood(data))
     state, is_finite = pure.init(target, chance_from(key, target.size, chains))
     trace = pure.run(target, state, 0, stage=stage, draws=draws)[1]
     params = parameters.to_user(under(trace, "draws/"))

@@ -19,7 +19,7 @@ from jfrail.data.design.joint import Request
 from jfrail.data.design.several import read_design
 from jfrail.density import evaluate
 from jfrail.density.bound import Bound, BoundModel
-from jfrail.density.data import Data
+from jfrail.density.data import together
 from jfrail.density.identity import design_under
 from jfrail.density.joint import bound_to
 from jfrail.density.link import Link
@@ -120,7 +120,7 @@ class Model:
         visits: int | Sequence[float] | None = None,
         max_events: int = 1_000_000,
         frailties: bool = False,
-    ) -> pd.DataFrame:
+    ) -> Any:
         """The model's table with new frailties and outcomes, which the same formula fits.
 
         `censoring` is a time, a distribution of the length of follow-up, or a list of one of
@@ -138,12 +138,15 @@ class Model:
         `frailties=True` adds the frailties that were drawn, as the column `true_frailty`, and
         any normal effects, as `true_effect_<group>`. Each table has new effects, unless `params`
         holds them under `effects.<group>.values`.
+
+        Several outcomes compete as `terminal` or `transitions` say, and a dict of tables gives a
+        dict of tables. `censoring_rate` is then the share of subjects who reach no final state.
         """
         from jfrail.simulation.simulator import simulator_of
 
         rng = np.random.default_rng(checked_seed(seed))
         simulator = simulator_of(
-            self._bound,
+            self._model,
             censoring=censoring,
             censoring_rate=censoring_rate,
             recurrent=recurrent,
@@ -152,7 +155,7 @@ class Model:
             max_events=max_events,
             frailties=frailties,
         )
-        centred = evaluate.to_centred(self._bound, params)
+        centred = evaluate.to_centred(self._model, params)
         return simulator.aimed(centred, censoring_rate).table(centred, rng)
 
     def sample(
@@ -215,22 +218,23 @@ class Model:
 
     def to_jax(
         self, *, recurrent: bool | None = None, subject: str | None = None
-    ) -> tuple[PureModel, Data]:
+    ) -> tuple[PureModel, Any]:
         """The model as pure functions, and its data: two pytrees for `jit`, `grad` and `vmap`.
 
         Knots, centres and the scales of default priors stay those of this model's table. The
-        options are those of `simulate`, and matter only to simulations.
+        options are those of `simulate`, and matter only to simulations. With several outcomes,
+        `data["death"]` holds the arrays of the outcome of that name.
         """
-        from jfrail.density.follow_up import stackable
+        from jfrail.density.stackable import stackable
 
-        return self._pure(), stackable(self._bound, subject, recurrent)
+        return self._pure(), stackable(self._model, subject, recurrent)
 
     def logdensity(self, position: Array, locations: Any = None) -> Array:
         """The log posterior density of a flat unconstrained vector, Jacobian included.
 
         A change-point model also needs the `locations`, padded with NaN or not.
         """
-        return self._pure().logdensity(position, self._bound.likelihood, locations)
+        return self._pure().logdensity(position, self._model.likelihood, locations)
 
     def constrain(self, position: Array, locations: Any = None) -> dict[str, Array]:
         """The parameters at a position, and for a change-point model, at those `locations`."""
@@ -248,8 +252,8 @@ class Model:
         """
         from blackjax.base import SamplingAlgorithm
 
-        bound = self._bound
-        kernel = PureModel(bound.hazard, bound.frailty, bound.parameters).jump_kernel(bound.data)
+        bound = self._model
+        kernel = PureModel(bound).jump_kernel(together(list(bound.outcomes), bound.all_data))
 
         def init(position: Array, locations: Any = None) -> Any:
             self._check_precision()
@@ -266,7 +270,7 @@ class Model:
 
     def _pure(self) -> PureModel:
         self._check_precision()
-        return PureModel(self._bound.hazard, self._bound.frailty, self._bound.parameters)
+        return PureModel(self._model)
 
     def _check_precision(self) -> None:
         if not (jnp.result_type(float) == np.float64 or self._warned_of_float32):

@@ -50,7 +50,7 @@ def checked_share(share: Any) -> float | None:
     return None if share is None else float(share)
 
 
-def dropout_rate(waits: np.ndarray, share: float) -> float:
+def dropout_rate(waits: np.ndarray, share: float, event: str = "event") -> float:
     """The exponential dropout that leaves this share of subjects with no event seen.
 
     `waits` samples the time from a subject's start to its first event, or infinity for none.
@@ -62,7 +62,7 @@ def dropout_rate(waits: np.ndarray, share: float) -> float:
     if least >= share:
         raise ModelError(
             f"censoring_rate={share:g} is out of reach: with no dropout at all, {least:.1%} of "
-            "subjects have no event. Raise it, follow subjects for longer, or raise the hazard."
+            f"subjects have no {event}. Raise it, follow subjects for longer, or raise the hazard."
         )
 
     def excess(log_rate: float) -> float:
