@@ -104,7 +104,7 @@ def _renewals(
     """Events that each restart the clock. `size` holds the numbers of pieces and of subjects."""
     (pieces, count), subject, rows = size, data.follow_up.subject, jnp.arange(len(data.stop))
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         _, key, zero, filled, stops, zeros = state
         key, own = jax.random.split(key)
         start = jnp.maximum(spans.start, zero)
@@ -120,7 +120,6 @@ def _renewals(
         return seen.any(), key, jnp.where(is_done, zero, first), filled, stops, zeros
 
     zeros, filled = jnp.tile(spans.zero, (pieces, 1)), jnp.zeros(len(rows), int)
-    first: tuple[Array, ...]
     first = (jnp.asarray(True), key, spans.zero, filled, jnp.full_like(zeros, jnp.inf), zeros)
     is_endless = ~jnp.isfinite(spans.stop)
     *_, stops, zeros = jax.lax.while_loop(lambda state: state[0], step, first)

@@ -135,7 +135,9 @@ def simulator_of(
     if censoring is None and isinstance(inspections, np.ndarray):
         censoring = inspections[-1]
     elif censoring is None and checked_share(censoring_rate) is None:
-        censoring = max(float(own.outcome.on_calendar().last_time.max()) for own in designs.values())
+        censoring = max(
+            float(own.outcome.on_calendar().last_time.max()) for own in designs.values()
+        )
     max_events = whole_number("max_events", max_events, 1)
     limits.check(limits.ROWS, max_events, "A table of max_events events")
     check_frailties(frailties, (x for own in designs.values() for x in own.columns), bound.design)

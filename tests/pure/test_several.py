@@ -31,10 +31,15 @@ TABLES = {
 RIGHT = " ~ x + cluster(id)"
 DEATH = "Surv(start, stop, d)" + RIGHT
 MODELS = {
-    "death": ({"again": "Surv(start, stop, e)" + RIGHT, "death": DEATH}, ROWS, {"terminal": "death"}),
+    "death": (
+        {"again": "Surv(start, stop, e)" + RIGHT, "death": DEATH},
+        ROWS,
+        {"terminal": "death"},
+    ),
     "gaps": ("Gaps(start, stop, e)" + RIGHT, ROWS, {}),
     "illness": (
-        dict.fromkeys(ILLNESS, "Surv(start, stop, e)" + RIGHT) | {"after": "Gaps(start, stop, e)" + RIGHT},
+        dict.fromkeys(ILLNESS, "Surv(start, stop, e)" + RIGHT)
+        | {"after": "Gaps(start, stop, e)" + RIGHT},
         TABLES,
         {"transitions": ILLNESS, "priors": {"die.loading": 1, "after.loading": 1}},
     ),
@@ -60,7 +65,9 @@ def events(data):
 @pytest.mark.parametrize("name", MODELS)
 def test_simulated_data_have_the_hosts_events_and_a_score_of_mean_zero(name):
     model, pure, data, params = made(name)
-    np.testing.assert_allclose(pure.log_likelihood(params, data), model.log_likelihood(params), 1e-9)
+    np.testing.assert_allclose(
+        pure.log_likelihood(params, data), model.log_likelihood(params), 1e-9
+    )
 
     def replicate(key):
         # The score is centred even where a row overflows, as many do here.
@@ -72,10 +79,14 @@ def test_simulated_data_have_the_hosts_events_and_a_score_of_mean_zero(name):
     assert np.all(np.abs(scores.mean(axis=0)) < 4 * scores.std(axis=0) / np.sqrt(200))
     assert tight.any() == (name != "illness") and not ample.any()
     tables = [model.simulate(params, seed) for seed in range(30)]
-    hosts = np.array([
-        [own.e.sum() for own in t.values()] if name == "illness" else [t.e.sum(), t.d.sum()][: counts.shape[1]]
-        for t in tables
-    ])
+    hosts = np.array(
+        [
+            [own.e.sum() for own in t.values()]
+            if name == "illness"
+            else [t.e.sum(), t.d.sum()][: counts.shape[1]]
+            for t in tables
+        ]
+    )
     error = counts.std(axis=0) * np.sqrt(1 / 200 + 1 / 30)
     assert np.all(np.abs(counts.mean(axis=0) - hosts.mean(axis=0)) < 4 * error)
 

@@ -11,6 +11,7 @@ from jfrail.core.errors import DataError, ModelError
 from jfrail.density.evaluate import to_centred
 from jfrail.simulation.simulator import simulator_of
 
+pytestmark = pytest.mark.filterwarnings("ignore::jfrail.JfrailWarning")
 N = 4000
 ID = np.arange(N)
 X = ID % 2

@@ -106,7 +106,9 @@ def _splits(design: JointDesign) -> dict[str, np.ndarray]:
     if not design.shares_table:
         return {k: split_off(own, design.subjects[k], own.outcome.events) for k, own in designs}
     events = np.sum([own.outcome.events for _, own in designs], axis=0)
-    agreed: np.ndarray = np.all([split_off(own, design.subjects[k], events) for k, own in designs], axis=0)
+    agreed: np.ndarray = np.all(
+        [split_off(own, design.subjects[k], events) for k, own in designs], axis=0
+    )
     return dict.fromkeys(design.outcomes, agreed)
 
 
