@@ -151,6 +151,8 @@ _PREDICTIONS: list[Gloss] = [
     ("rmst rmean", "restricted_mean", ""),
     ("median", "quantile", "Give 0.5 as the time."),
     ("mcf", "recurrences", ""),
+    ("cif cuminc incidence", "cumulative_incidence", ""),
+    ("pstate probtrans occupancy", "state", ""),
     ("cdf cuminc failure", "survival", "Take the result from 1."),
     ("lp risk linear link hr", None, "For a hazard ratio, use contrast."),
 ]
@@ -169,6 +171,13 @@ _ARGUMENTS: list[Gloss] = [
     ("naaction", "missing", "For na.omit, give it 'drop'."),
     ("cluster id", None, "The clusters go in the formula, as + cluster(id)."),
     ("strata offset", None, "That goes in the formula, as + strata(g) or + offset(x)."),
+    ("formulaterminalevent", "terminal", "It names one outcome in a dict of formulas."),
+    ("trans tmat transmat", "transitions", "It maps each outcome to the two states that it joins."),
+    (
+        "recurrentag",
+        None,
+        "Write Surv(start, stop, event) for calendar time, or Gaps(start, stop, event) for gaps.",
+    ),
     ("ties", None, "There is no partial likelihood, and so no rule for ties."),
     ("weights", None, "Case weights are not supported."),
     ("subset", None, "Select the rows of the table beforehand."),

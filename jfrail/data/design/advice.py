@@ -56,8 +56,8 @@ _INSTEAD = {
     "c": "Write {sum} for terms. A list goes after %in% or in an option: I(x %in% c(1, 2)).",
     "weights": "Rows cannot be weighted. For counts of like subjects, repeat the rows.",
     "Surv Interval Counts Gaps Competing": "The outcome goes before the ~.",
-    "terminal": "It makes a model of several outcomes, and is added with + to its only formula. With a dict of formulas, give that "
-    "event a formula of its own, and name it with the terminal option.",
+    "terminal": "It makes a model of several outcomes, and is added with + to its only formula. "
+    "In a dict, give that event a formula of its own, and name it with the terminal option.",
 }
 _ADVICE = {name: advice for names, advice in _INSTEAD.items() for name in names.split()}
 

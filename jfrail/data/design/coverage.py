@@ -114,8 +114,9 @@ def _cut_short(name: str, own: Record, ending: str, other: Record, count: int) -
             "overstates its hazard. Add their time at risk, as censored rows."
         )
     closing = (outcome.events > 0) & (outcome.stop == last[own.subject])
+    is_the_rule = closing.sum() > 0.9 * np.count_nonzero(events)
     closing &= is_before(outcome.stop, end[own.subject])
-    if recurs(own) and closing.sum() > max(2, 0.8 * np.count_nonzero(events)):
+    if is_the_rule and closing.sum() > 2 and recurs(own):
         yield (
             f"The rows of {name!r} stop at a subject's last event, although follow-up for "
             f"{ending!r} goes on, in {own.rows(closing)}. That overstates its hazard. Add a "

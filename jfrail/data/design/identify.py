@@ -13,6 +13,8 @@ from jfrail.data.design.syntax import Node, parse
 NAME_THEM = "name the column of the subjects' ids with the subject option, as in subject='id'"
 # If no more than this share of the clusters seem to hold two subjects, a row may be a duplicate.
 _FEW = 0.05
+# So many clusters do not share a pattern by chance.
+_MANY = 8
 
 
 def with_subjects(
@@ -37,6 +39,9 @@ def with_subjects(
     notes: list[str] = []
     if options and states.moving:
         finest = options[-1]
+        for place, (name, own) in enumerate(finest.items()):
+            if not states.moves(place):
+                _check_not_gap_times(name, own)
         if not shares_table or any(map(_seldom_overlaps, finest.values())):
             return finest, []
         notes += list(_duplicate_notes(finest))[:1]
@@ -95,6 +100,21 @@ def _seldom_overlaps(record: Record) -> bool:
     overlapping = np.unique(record.subject[overlapping_rows(record.outcome, record.subject)])
     several = np.bincount(record.subject[~record.outcome.idle]) > 1
     return 0 < 2 * len(overlapping) < several.sum()
+
+
+def _check_not_gap_times(name: str, record: Record) -> None:
+    """frailtypack adds up such rows for the time of death. Here each would be a subject."""
+    outcome, group = record.outcome, record.subject
+    censored = np.bincount(group, outcome.total_events == 0)[np.bincount(group) > 1]
+    if not outcome.start.any() and len(censored) >= _MANY and np.mean(censored <= 1) > 0.98:
+        with about(name):
+            raise DataError(
+                f"The rows of one {record.ids.node and record.ids.node.label} seem to be the times "
+                f"between its events: see {record.response} in "
+                f"{record.rows(overlapping_rows(outcome, group))}. Add them up into a start and a "
+                "stop for each row, and write Gaps(start, stop, event). If the rows are of "
+                f"different subjects, {NAME_THEM}."
+            )
 
 
 def _duplicate_notes(records: Records) -> Iterator[str]:

@@ -19,7 +19,7 @@ from jfrail.data.design.request import (
     tables_by_outcome,
     terminal_outcomes,
 )
-from jfrail.data.design.shorthand import Written, is_shorthand, written_out
+from jfrail.data.design.shorthand import Written, is_shorthand, learn_censoring, written_out
 from jfrail.data.design.states import States, ended_by, joined_by
 from jfrail.data.design.timelines import read_timelines
 from jfrail.data.tables import as_table
@@ -95,6 +95,7 @@ def _joint(
     records, notes = read_timelines(formulas, tables, states, shares_table, missing)
     designs = {}
     for name, own in records.items():
+        learn_censoring(request, own.data)
         with about(name):
             design = coded(texts[name], own.parsed, own.data, list(own.dropped), own)
         designs[name] = replace(design, subject_name=request.subject)

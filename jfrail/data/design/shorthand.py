@@ -70,6 +70,14 @@ def censoring_code(request: Request, data: Evaluator) -> object:
     return causes and _censored(causes, data).tolist()[0]
 
 
+def learn_censoring(request: Request, data: Evaluator) -> None:
+    """New rows may be censored, even if no fitted row was."""
+    if (causes := causes_of(request)) and ("levels", causes.cause) in data.memory:
+        levels, censored = data.memory["levels", causes.cause], _censored(causes, data)
+        absent = censored[locate(levels, censored) < 0]
+        data.memory["levels", causes.cause] = pd.Index([*levels, *factors.spell(absent)])
+
+
 def check_known_causes(request: Request, names: list[str], data: Evaluator) -> None:
     """In new rows, a cause that the fit has not seen would pass for censoring."""
     if causes := causes_of(request):
