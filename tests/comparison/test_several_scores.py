@@ -84,6 +84,15 @@ def test_fits_of_other_outcomes_are_refused():
         fit.predictive_loss(1.0)
 
 
+def test_gaps_are_the_same_events_on_another_clock():
+    """With a constant hazard the clock makes no difference."""
+    gaps = fit_of("Gaps(start, stop, event) ~ cluster(id)", {"baseline.rate": 0.7} | VARIANCE)
+    table = jf.compare({"total": alone("relapse"), "gaps": gaps})
+    np.testing.assert_allclose(table[["elpd_diff", "se_diff"]], 0, atol=1e-12)
+    with pytest.raises(jf.ModelError, match="not defined for a Gaps outcome"):
+        gaps.predictive_coverage()
+
+
 def test_a_cluster_that_never_fell_ill_is_scored_alone():
     first = DATA.groupby("id").head(1)
     ill = DATA[DATA.start > 0].groupby("id", as_index=False).last()

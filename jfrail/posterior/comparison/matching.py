@@ -10,10 +10,13 @@ import pandas as pd
 from jfrail.core.errors import DataError
 from jfrail.data.design import Design
 from jfrail.data.design.same_data import matching_clusters
+from jfrail.data.design.subjects import SAME_TIME
 from jfrail.posterior.comparison.rows import AnyDesign
 
 Outcomes = list[tuple[str, Design]]
 """With their names, which need not differ. All have the same clusters."""
+
+_TIMES = ("start", "stop", "upper", "entry")
 
 
 def together(designs: Sequence[AnyDesign], name: Hashable) -> tuple[Outcomes, list[np.ndarray]]:
@@ -41,6 +44,22 @@ def _among(design: Design, labels: pd.Index, place: np.ndarray) -> Design:
     return replace(design, covariates=covariates, clusters=labels)
 
 
+def _on_one_clock(designs: Sequence[Design]) -> list[Design]:
+    """In calendar time. Adding a gap to its origin rounds, so near times are made equal."""
+    outcomes = [design.outcome.on_calendar() for design in designs]
+    times = [{name: getattr(outcome, name) for name in _TIMES} for outcome in outcomes]
+    known = np.unique(np.concatenate([values for own in times for values in own.values()]))
+    known = known[np.append(True, known[1:] > known[:-1] * (1 + SAME_TIME))]
+    snapped = (
+        {name: known[np.searchsorted(known, values, "right") - 1] for name, values in own.items()}
+        for own in times
+    )
+    return [
+        replace(design, outcome=replace(outcome, **own))
+        for design, outcome, own in zip(designs, outcomes, snapped, strict=True)
+    ]
+
+
 def _described(outcomes: Outcomes) -> str:
     names = ", ".join(name or own.formula.partition("~")[0].strip() for name, own in outcomes)
     return f"{len(outcomes)} ({names})"
@@ -56,8 +75,7 @@ def matching_units(first: Outcomes, second: Outcomes, names: tuple[object, objec
         raise DataError(
             f"{opening} outcomes: one has {_described(first)} and the other {_described(second)}. "
             "Fit both to every outcome. For outcomes that are independent, fix each later one's "
-            "loading at 0, or give a list of separate fits as one entry (in the command, their "
-            "files joined by +)."
+            "loading at 0, or in Python give a list of separate fits as one entry."
         )
     left, found = list(second), []
     for name, design in first:
@@ -65,8 +83,9 @@ def matching_units(first: Outcomes, second: Outcomes, names: tuple[object, objec
         events, errors = design.outcome.total_events.sum(), []
         left.sort(key=lambda x: (x[0] != name, abs(x[1].outcome.total_events.sum() - events)))
         for place, (_, other) in enumerate(left):
+            one, two = _on_one_clock([design, other])
             try:
-                found.append(matching_clusters(design, other, names))
+                found.append(matching_clusters(one, two, names))
             except DataError as error:
                 errors.append(error)
                 continue

@@ -147,6 +147,8 @@ def _check_applies(posterior: Posterior, method: str) -> None:
     """Both take the rows' times at risk and clocks as given, which new events would change."""
     if len(posterior.model.outcomes) > 1:
         reason = "several outcomes, whose events may end one another's time at risk"
+    elif posterior.bound.design.outcome.origin is not None:
+        reason = "a Gaps outcome, whose clock restarts at events that a new subject would not have"
     else:
         return
     raise ModelError(
