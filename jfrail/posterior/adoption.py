@@ -1,6 +1,7 @@
 """A posterior from draws that another sampler made."""
 
 import re
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from jax import Array
 from jfrail.core import limits
 from jfrail.core.compiling import program
 from jfrail.core.errors import ModelError, first_few
+from jfrail.core.labels import split_outcome
 from jfrail.core.parts import Params
 from jfrail.density.bound import Bound
 from jfrail.density.likelihood import Likelihood
@@ -89,12 +91,15 @@ def _arrays(bound: Bound, draws: Any) -> tuple[dict[str, np.ndarray], Any]:
         *parameters.effects.keys,
         *(name for own in parameters.unknowns for name in own.names),
     ]
-    axes = [axis for key, own in shown.items() if key not in of_effects for axis in own.axes]
+    # Two outcomes may have the same coefficients in different orders.
+    axes = defaultdict[str, list[list[Any]]](list)
+    for key in (key for key in shown if key not in of_effects):
+        axes[split_outcome(key)[0]] += shown[key].axes
     given = {name: found[key] for name in names for key in (portable(name), name) if key in found}
     arrays = {
         name: _by_label(name, own, of_effects[name])
         if name in of_effects
-        else _in_our_order(own, axes)
+        else _in_our_order(own, axes[split_outcome(name)[0]])
         for name, own in given.items()
     }
     free = [key for key in shown if shown[key].free.any()]

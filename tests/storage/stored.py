@@ -28,10 +28,10 @@ REPORT = {
 def made_fit(params, formula=KIDNEY, data="kidney", fixed=(), **parts):
     """Two chains of 20 draws scattered about `params`, one of them divergent."""
     with warnings.catch_warnings(action="ignore"):
-        bound = jf.Model(formula, data, **parts)._bound
+        bound = jf.Model(formula, data, **parts)._model
     rng, shape, centred = np.random.default_rng(0), (2, 20), {}
     for name, value in to_centred(bound, params).items():
-        spread = 0.0 if name in (*fixed, "baseline.count", "baseline.locations") else 0.03
+        spread = 0.0 if name.endswith((*fixed, "baseline.count", "baseline.locations")) else 0.03
         noise = np.exp(spread * rng.normal(size=shape + value.shape))
         centred[name] = (value * noise).astype(value.dtype)
     statistics = {

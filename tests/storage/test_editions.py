@@ -41,7 +41,7 @@ def test_a_released_fit_has_the_defaults_and_scales_that_it_recorded(path):
 def test_the_first_edition_has_the_density_and_gradient_of_the_release(name):
     formula, table, parts = models()[name]
     model = jf.Model(formula, table, **parts)
-    model._bound = bound_of(model, 1)
+    model._model = bound_of(model, 1)
     found = posterior_density(model, VALUES[name]["params"])
     np.testing.assert_allclose(found, VALUES[name]["default_density"], 1e-8, 1e-8)
 

@@ -11,7 +11,7 @@ from storage.stored import GAMMA, KIDNEY, WEIBULL, assert_same_draws, copy_of, m
 
 import jfrail as jf
 from jfrail.core.compiling.program import compilations
-from jfrail.model.storage import fits, netcdf
+from jfrail.model.storage import designs, netcdf
 
 pytestmark = pytest.mark.filterwarnings("ignore::jfrail.core.errors.JfrailWarning")
 
@@ -186,14 +186,14 @@ def test_a_default_prior_that_has_since_changed(plain, tmp_path):
 def test_rounding_in_the_design_is_forgiven(tmp_path, monkeypatch):
     fit = made_fit(GAMMA, "Surv(time, status) ~ log(age) + female + cluster(id)")
     fit.save(tmp_path / "fit.nc")
-    read = fits.build_design
+    read = designs.read_design
 
-    def on_another_machine(formula, table, effects):
-        design = read(formula, table)
+    def on_another_machine(request, table, effects):
+        design = read(request, table)
         design.covariates.x[:, 0] = np.nextafter(design.covariates.x[:, 0], np.inf)
         return design
 
-    monkeypatch.setattr("jfrail.model.storage.fits.build_design", on_another_machine)
+    monkeypatch.setattr(designs, "read_design", on_another_machine)
     assert_same_draws(jf.load(tmp_path / "fit.nc"), fit)
 
 

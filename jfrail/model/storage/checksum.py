@@ -19,6 +19,7 @@ def _columns(design: Design) -> list[np.ndarray]:
     upper = np.where(outcome.bracketed, outcome.upper, -1.0)
     subject = [] if design.subject is None else [design.subject]
     times = [outcome.start, outcome.stop, upper, outcome.entry]
+    times += [] if outcome.origin is None else [outcome.origin]
     codes = [outcome.events, outcome.counts, covariates.stratum, covariates.cluster, *subject]
     effects = [x for own in (covariates.level, covariates.z) if own is not None for x in own.T]
     return [*times, *codes, covariates.offset, *covariates.x.T, *effects]

@@ -7,6 +7,8 @@ import pandas as pd
 
 from jfrail import __version__
 from jfrail.core.errors import require, warn
+from jfrail.core.labels import prefix_of, split_outcome
+from jfrail.core.parts import draw_count
 from jfrail.posterior.axes import effect_axes, portable
 from jfrail.posterior.draws import Posterior
 
@@ -53,21 +55,22 @@ def _plain(labels: pd.Index) -> np.ndarray:
 
 
 def groups_of(posterior: Posterior) -> dict[str, NetcdfGroup]:
-    design, variables = posterior.bound.design, {}
-    of_effects = effect_axes(posterior.bound)
+    of_effects, variables = effect_axes(posterior.model), {}
+    labels = {axis: _plain(own) for axes in of_effects.values() for axis, own in axes.items()}
+    for outcome, design in posterior.model.design.outcomes.items():
+        prefix = portable(prefix_of(outcome))
+        labels[f"{prefix}coefficient"] = _plain(pd.Index(design.coef_names))
+        if design.strata is not None:
+            labels[f"{prefix}stratum"] = _plain(design.strata)
     for name, values in posterior.draws.items():
-        axes = (*_DRAWS, *of_effects.get(name, ()))
-        if name.startswith("baseline.") and design.strata is not None:
-            axes += ("stratum",)
+        axes, (prefix, short) = (*_DRAWS, *of_effects.get(name, ())), split_outcome(portable(name))
+        if short.startswith("baseline.") and f"{prefix}stratum" in labels:
+            axes += (f"{prefix}stratum",)
         if values.ndim > len(axes):
-            axes += ("coefficient" if name == "coef" else f"{portable(name)}_index",)
+            axes += (prefix + ("coefficient" if short == "coef" else f"{short}_index"),)
         # NetCDF reads a dimension of length 0 as an unlimited one.
         if values.size:
             variables[portable(name)] = (axes, values)
-    labels = {"coefficient": _plain(pd.Index(design.coef_names))}
-    labels |= {axis: _plain(own) for axes in of_effects.values() for axis, own in axes.items()}
-    if design.strata is not None:
-        labels["stratum"] = _plain(design.strata)
     statistics = {STATISTICS.get(k, k): (_DRAWS, v) for k, v in posterior.statistics.items()}
     return {"posterior": _group(variables, **labels), "sample_stats": _group(dict(statistics))}
 
@@ -75,7 +78,7 @@ def groups_of(posterior: Posterior) -> dict[str, NetcdfGroup]:
 def _log_likelihood(posterior: Posterior) -> NetcdfGroup:
     from jfrail.posterior.comparison.units import Clusters
 
-    clusters, shape = Clusters(posterior.bound), posterior.centred["coef"].shape[:2]
+    clusters, shape = Clusters(posterior.model), (posterior.options.chains, posterior.options.draws)
     values = np.empty((shape[0] * shape[1], len(clusters.labels)))
     for chunk in clusters.chunks(len(values)):
         values[:, chunk] = clusters.log_likelihood(chunk, posterior.pooled).T
@@ -89,7 +92,7 @@ def to_arviz(posterior: Posterior, log_likelihood: bool | None) -> Any:
 
     groups = groups_of(posterior)
     if log_likelihood is None:
-        size = 8 * len(posterior.pooled["coef"]) * len(posterior.bound.design.clusters)
+        size = 8 * draw_count(posterior.pooled) * len(posterior.model.design.clusters)
         log_likelihood = size <= _MOST_UNASKED_BYTES
         if not log_likelihood:
             warn(

@@ -19,9 +19,8 @@ from jfrail.core.errors import DataError
 from jfrail.core.files import replacing
 from jfrail.model.storage.groups import LIBRARY, NetcdfGroup
 
-FORMAT_VERSION = 3
-"""Only normal effects need it. Other fits keep the version that earlier releases open."""
-_WITHOUT_EFFECTS = 2
+FORMAT_VERSION = 4
+"""The latest that this release reads."""
 
 _MARK = "jfrail_format"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -37,13 +36,12 @@ class Contents(NamedTuple):
     """Any dtype and shape, which NetCDF's own variables do not allow."""
 
 
-def write(path: Path, contents: Contents) -> None:
+def write(path: Path, contents: Contents, version: int) -> None:
     archive = io.BytesIO()
     np.savez(archive, **contents.arrays)  # type: ignore[arg-type]
     packed = NetcdfGroup({"arrays": (("byte",), np.frombuffer(archive.getbuffer(), np.uint8))}, {})
     with replacing(path) as draft, open(draft, "w+b") as raw, h5netcdf.File(raw, "w") as file:
-        has_effects = "effects" in contents.records["model"]
-        file.attrs[_MARK] = FORMAT_VERSION if has_effects else _WITHOUT_EFFECTS
+        file.attrs[_MARK] = version
         for name in _RECORDS:
             file.attrs[name] = json.dumps(contents.records[name], default=np.generic.item)
         for name, group in (contents.groups | {_ARCHIVE: packed}).items():

@@ -8,7 +8,8 @@ import numpy as np
 
 from jfrail.baseline import ChangePoint
 from jfrail.core.errors import ModelError
-from jfrail.density.bound import BoundModel
+from jfrail.core.labels import split_outcome
+from jfrail.density.bound import Bound
 from jfrail.density.moves import change_points
 from jfrail.density.parameters import priors
 from jfrail.density.parameters.rules import Interval
@@ -42,25 +43,27 @@ def _readable_text(name: str, prior: Any) -> str | None:
         return None
 
 
-def _record(bound: BoundModel, name: str, prior: Any) -> Any:
+def _record(bound: Bound, name: str, prior: Any) -> Any:
     if isinstance(prior, np.ndarray):
         return prior.tolist()
     if text := _readable_text(name, prior):
         return text
-    if name == change_points.COUNT and isinstance(bound.baseline, ChangePoint):
+    prefix, short = split_outcome(name)
+    own = bound.outcomes.get(prefix[:-1])
+    if short == change_points.COUNT and own and isinstance(own.baseline, ChangePoint):
         # One past the cap, which tells whether the cap cuts anything off.
-        most = ChangePoint.settings(bound.baseline)["max_count"] + 1
-        weights = change_points.log_count_weights(bound.given, most)
+        most = ChangePoint.settings(own.baseline)["max_count"] + 1
+        weights = change_points.log_count_weights(own.given, most)
         return {"log_weights": weights.tolist()}
     return _traits(name, prior)
 
 
-def prior_records(bound: BoundModel) -> Record:
+def prior_records(bound: Bound) -> Record:
     """Numbers for fixed values, text for distributions on our list, and else a description."""
     return {name: _record(bound, name, prior) for name, prior in bound.given.items()}
 
 
-def default_records(bound: BoundModel) -> dict[str, str | None]:
+def default_records(bound: Bound) -> dict[str, str | None]:
     """The defaults that are in force, on their unit-free quantities."""
     defaults = {item.name: item.parameter.prior for item in bound.parameters.declared}
     defaults |= bound.parameters.further_priors
@@ -71,7 +74,7 @@ def default_records(bound: BoundModel) -> dict[str, str | None]:
     }
 
 
-def changed_defaults(bound: BoundModel, records: Mapping[str, str | None]) -> list[str]:
+def changed_defaults(bound: Bound, records: Mapping[str, str | None]) -> list[str]:
     return [
         f"The default prior on {name} was {then} when this fit was made, and is now {now}. The "
         "draws stand, but the evidence and refits would use the new one: for those, fit again."
