@@ -88,3 +88,33 @@ def several_levels(name: str, times: float = 1, seed: int = 0) -> pd.DataFrame:
     censored = rng.uniform(0, 25, rows)
     outcome = {"time": np.minimum(event, censored), "status": (event <= censored).astype(int)}
     return pd.DataFrame(x, columns=COVARIATES[:3]).assign(**groups, **outcome)
+
+
+def ended_by_death(rows: int, seed: int = 0) -> pd.DataFrame:
+    """About so many start-stop rows, with four covariates, gamma variance 1 and loading 0.7."""
+    rng, count = np.random.default_rng(seed), round(rows / 2.153)
+    x, w = rng.normal(size=(count, 4)), rng.gamma(1, 1, count)
+    rate = 0.002 * w * np.exp(x @ [0.4, -0.3, 0.2, 0.0])
+    dying = 4e-5 * w**0.7 * np.exp(x @ [0.5, 0.0, -0.3, 0.2])
+    death, censored = (
+        (rng.exponential(size=count) / dying) ** (1 / 1.3),
+        rng.uniform(1, 3500, count),
+    )
+    end = np.minimum(death, censored)
+    owner = np.repeat(np.arange(count), rng.poisson(rate * end**0.9))
+    stop = np.append(end[owner] * rng.random(len(owner)) ** (1 / 0.9), end)
+    subject, event = np.append(owner, np.arange(count)), 1 * (np.arange(len(stop)) < len(owner))
+    table = pd.DataFrame(x[subject], columns=COVARIATES[:4]).assign(id=subject, start=0.0)
+    table = table.assign(stop=stop, event=event, death=(1 - event) * (death < censored)[subject])
+    table = table.sort_values(["id", "stop"], ignore_index=True)
+    return table.assign(start=table.groupby("id")["stop"].shift(fill_value=0.0))
+
+
+def readmission(path: str) -> pd.DataFrame:
+    """In the same form, from the file that R's `write.csv(frailtypack::readmission)` makes."""
+    given = pd.read_csv(path)
+    marks = {"chemo": ["Treated"], "sex": ["Male"], "dukes": ["C", "D"]}
+    x = np.column_stack([given[name] == level for name in marks for level in marks[name]])
+    outcome = given[["id", "t.start", "t.stop", "event", "death"]]
+    outcome = outcome.rename(columns={"t.start": "start", "t.stop": "stop"})
+    return pd.DataFrame(1 * x, columns=COVARIATES[:4]).join(outcome)

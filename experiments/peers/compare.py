@@ -25,7 +25,14 @@ from jfrail.sampling import mixing
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from workloads import LEVELS, clusters_of_four, in_new_process, several_levels  # noqa: E402
+from workloads import (  # noqa: E402
+    LEVELS,
+    clusters_of_four,
+    ended_by_death,
+    in_new_process,
+    readmission,
+    several_levels,
+)
 
 ENVIRONMENT = HERE.parent / ".peers"
 PYTHON = str(ENVIRONMENT / "bin" / "python")
@@ -39,6 +46,8 @@ WORKLOADS = {
     "piecewise": (2_000, "gamma", "piecewise"),
     **{name: (None, "gamma" if name == "nested" else "none", "weibull") for name in LEVELS},
 }
+JOINT = ("readmission", "joint-20000")
+"""Recurrences ended by death. Their scripts' names start with joint_."""
 TOOLS = {
     "jfrail": [sys.executable, "with_jfrail.py", "marginal"],
     "nutpie": [PYTHON, "with_pymc.py", "marginal"],
@@ -71,8 +80,18 @@ def is_available(tool: str) -> bool:
     )
 
 
-def write_workload(name: str, folder: Path) -> None:
+def takes(tool: str, name: str) -> bool:
+    if name in JOINT:
+        return (HERE / f"joint_{TOOLS[tool][1]}").exists()
+    return tool == "jfrail" or ("centred" in tool) == (name in LEVELS)
+
+
+def write_workload(name: str, folder: Path, readmission_file: str) -> None:
     """data.csv, with equal clusters in order and covariates x1, x2, ...; and model.json."""
+    if name in JOINT:
+        table = readmission(readmission_file) if name == "readmission" else ended_by_death(20_000)
+        table.to_csv(folder / "data.csv", index=False)
+        return
     rows, frailty, baseline = WORKLOADS[name]
     if name in LEVELS:
         table = several_levels(name)
@@ -95,8 +114,9 @@ def write_workload(name: str, folder: Path) -> None:
     (folder / "model.json").write_text(json.dumps(model | {"clusters": table["id"].nunique()}))
 
 
-def run_once(tool: str, folder: Path, seed: int, limit: int) -> dict:
+def run_once(tool: str, name: str, folder: Path, seed: int, limit: int) -> dict:
     program, script, form = TOOLS[tool]
+    script = "joint_" * (name in JOINT) + script
     cache = folder / f"cache-{tool}"
     cache.mkdir(exist_ok=True)
     result = in_new_process(
@@ -141,27 +161,27 @@ def figures(runs: list[dict], ours: dict) -> dict:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
+    parser.add_argument("--workloads", nargs="+", choices=[*WORKLOADS, *JOINT])
+    parser.add_argument("--readmission", help="frailtypack's data of that name, as a CSV file")
     parser.add_argument("--peers", nargs="+", choices=list(TOOLS)[1:], default=list(TOOLS)[1:])
     parser.add_argument("--repeats", type=int, default=3, help="runs with a warm cache")
     parser.add_argument("--limit", type=int, default=3600, help="seconds allowed for one run")
     options = parser.parse_args()
+    usable = [*WORKLOADS, *JOINT[not options.readmission :]]
+    if not set(options.workloads or ()) <= set(usable):
+        parser.error("That workload needs --readmission FILE.")
     install()
     tools = ["jfrail", *filter(is_available, options.peers)]
     print(f"{os.cpu_count()} cores. 'largest z' is the worst gap from jfrail's posterior means.")
-    for name in options.workloads:
-        runs: dict[str, list[dict]] = {
-            tool: []
-            for tool in tools
-            if tool == "jfrail" or ("centred" in tool) == (name in LEVELS)
-        }
+    for name in options.workloads or usable:
+        runs: dict[str, list[dict]] = {tool: [] for tool in tools if takes(tool, name)}
         with tempfile.TemporaryDirectory() as folder:
-            write_workload(name, Path(folder))
+            write_workload(name, Path(folder), options.readmission)
             # Tools take turns, so that a slow spell of the machine falls on all alike.
             for seed in range(1, options.repeats + 2):
                 for tool in list(runs):
                     try:
-                        runs[tool].append(run_once(tool, Path(folder), seed, options.limit))
+                        runs[tool].append(run_once(tool, name, Path(folder), seed, options.limit))
                     except RuntimeError:
                         print(f"{name}: {tool} failed or passed the time limit.")
                         del runs[tool]

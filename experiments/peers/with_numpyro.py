@@ -1,8 +1,4 @@
-"""NumPyro on one workload: one chain compiled ahead, run on threads, with JAX's disk cache."""
-
-import os
-import time
-from concurrent.futures import ThreadPoolExecutor
+"""NumPyro on one workload."""
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import problem as p
-from numpyro.infer import MCMC, NUTS, init_to_uniform
-
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_compilation_cache_dir", os.environ["PEER_CACHE"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+from numpyro_chains import run
 
 
 def model(x, log_time, exposure):
@@ -51,18 +43,4 @@ def model(x, log_time, exposure):
     numpyro.factor("likelihood", total)
 
 
-def chain(key, *data):
-    kernel = NUTS(model, dense_mass=p.form == "marginal", init_strategy=init_to_uniform(radius=0.3))
-    mcmc = MCMC(kernel, num_warmup=400, num_samples=1000, progress_bar=False)
-    mcmc.run(key, *data)
-    draws = mcmc.get_samples()
-    return [draws[name] for name in ("coef", "rate", "shape", "hazard", "spread") if name in draws]
-
-
-data = jax.device_put((p.x, p.log_time, p.exposure))
-keys = [np.array([p.seed, index], np.uint32) for index in range(4)]
-compiled = jax.jit(chain).lower(keys[0], *data).compile()
-began = time.perf_counter()
-with ThreadPoolExecutor(min(4, os.cpu_count())) as pool:
-    chains = list(pool.map(lambda key: jax.device_get(compiled(key, *data)), keys))
-p.finish([np.stack(column) for column in zip(*chains, strict=True)], time.perf_counter() - began)
+run(model, p, ("coef", "rate", "shape", "hazard", "spread"), p.x, p.log_time, p.exposure)

@@ -147,6 +147,17 @@ class Group(Part):
         present = xp.expand_dims(self.row >= 0, tuple(range(values.ndim - 1)))
         return xp.where(present, xp.take(values, self.row, axis=-1), xp.zeros((), values.dtype))
 
+    @property
+    def cell_slots(self) -> np.ndarray:
+        blocks = self.blocks
+        columns = np.arange(blocks.slot_count) if blocks.column_slot is None else blocks.column_slot
+        return np.tile(columns, blocks.height)
+
+    def of_items(self, slot: np.ndarray) -> "Group":
+        """The same slots, for other rows that lie in these."""
+        blocks, item = _pack(slot, self.blocks.slot_count)
+        return self.replace(blocks=blocks, row=item, period=0 * item)
+
     def split(self, pieces: int) -> "Group":
         """For data whose every row is replaced by so many rows in a run."""
         row = self.row[None] * pieces + jnp.arange(pieces)[:, None]

@@ -18,7 +18,7 @@ from jfrail.density.link.base import KNOWN_FRAILTY_NODES, Raised
 from jfrail.density.observed import BySlot, Observed
 
 # Logs of a cumulative hazard, between which its survival goes from flat to falling.
-_SHOULDER = np.array([[-12.0, -6.0, -2.5, 0.0]])
+_SHOULDER = np.array([[-18.0, -12.0, -6.0, -2.5, 0.0, 2.0]])
 
 
 class GivenFrailty(NamedTuple):

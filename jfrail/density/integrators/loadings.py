@@ -12,7 +12,7 @@ from jfrail.core.parts import Params, part_params
 from jfrail.density.hazard import Hazard
 from jfrail.density.integrators.base import LaidOut
 from jfrail.density.integrators.quadrature import Quadrature
-from jfrail.density.integrators.trapezoid import log_loaded_moment
+from jfrail.density.integrators.trapezoid import EXACT, ROUGH, log_loaded_moment
 from jfrail.density.observed import BySlot, Observed
 from jfrail.frailty.base import Frailty
 
@@ -22,7 +22,10 @@ class Loadings(Quadrature):
 
     def __init__(self, frailty: Frailty, outcomes: Sequence[LaidOut]) -> None:
         super().__init__(frailty, outcomes)
-        self.outcomes = tuple(own.summed() for own in self.outcomes)
+        self.outcomes = tuple(
+            own.summed().merged(*given[1:])
+            for own, given in zip(self.outcomes, outcomes, strict=True)
+        )
         self.own_events = tuple(1.0 * own.events() for own in self.outcomes)
         self.constant = self.constants.sum()[...]
 
@@ -30,6 +33,9 @@ class Loadings(Quadrature):
     def takes(hazards: Sequence[Hazard], frailty: Frailty, intervals: np.ndarray) -> Any:
         is_proportional = all(hazard.link.is_proportional for hazard in hazards)
         return (is_proportional and frailty.has_density) & (intervals == 0)
+
+    def guide(self) -> "Loadings":
+        return self.replace(is_guide=True)
 
     def log_integral(self, params: Params) -> BySlot:
         events = added(own.event_terms(params) for own in self.outcomes)
@@ -53,8 +59,9 @@ class Loadings(Quadrature):
                 s.append(own.exposure(params))
                 loadings.append(own.hazard.loading(params))
         family, pieces, first = part_params(params, "frailty"), [], 0
+        rule = ROUGH if self.is_guide else EXACT
         for size, _ in self.tiers:
             own_d, own_s = ([values[first : first + size] for values in x] for x in (d, s))
-            pieces.append(log_loaded_moment(self.frailty, family, own_d, own_s, loadings))
+            pieces.append(log_loaded_moment(self.frailty, family, own_d, own_s, loadings, rule))
             first += size
         return jnp.concatenate(pieces)

@@ -1,14 +1,15 @@
 """log E[Π_k W^(a_k d_k) exp(-s_k W^a_k)], by a trapezoid rule that checks its own error.
 
-All the clusters share the nodes, log W = centre + width sinh z with z evenly spaced. So the density
-and the powers of W are worked out once, and a cluster costs one exponential for each node.
+All the clusters share the nodes, log W = centre + width (z + sinh z / c) with z evenly spaced. So
+the density and the powers of W are worked out once, and a cluster costs one exponential a node.
 
 The rule marches outward, a few nodes at a time, until what is left of every integrand is
-negligible. Its error is then the integrand's Fourier coefficient at one cycle a node. That cannot
-be seen, but it is about a power of the one at a lower frequency, which can. Where that one is too
-large, the rule starts again with a shorter step.
+negligible. Where a log integrand has curvature c, in units of the step, the rule errs by about the
+integrand's height there times exp(-2π² / c). That is exact for a normal peak, and errs on the safe
+side for a gamma's. If it is too much at any node, the rule starts again with a shorter step.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -21,122 +22,183 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
 from jfrail.core.arrays import added
+from jfrail.core.fusion import apart
 from jfrail.core.parts import Params
-from jfrail.core.special import ceiling, quick_log1p
+from jfrail.core.special import ceiling, quick_exp, quick_log1p
 from jfrail.density.integrators.search import sinh_cosh
 from jfrail.frailty.base import Frailty
 
 _NODES = 16
-# The march to the right, which is the shorter, starts this many nodes left of the centre.
-_BEHIND = 0
 _MOST_PASSES = 4096
-_NEGLIGIBLE = 18.0
-# In cycles a node. At one half, a narrow peak between two nodes would cancel.
-_FREQUENCY = 0.45
-# Coefficients fall at least geometrically, so this leaves an error of 1e-7.
-_MOST_RIPPLE = 1e-7**_FREQUENCY
-_SHORTER = 0.6
-# First steps in log W: in a peak's standard deviations, and for exp(-W), whatever the peak.
-_PEAK_STEP, _EDGE_STEP = 0.62, 0.36
-_WIDTH = 3.0
+_LONGEST, _SHORTER = 0.4, 0.6
+# Steps are nearly even for about log(_CORE) widths on either side, and then grow.
+_CORE = 60.0
+_WIDEST = 3.0
 
 ByCluster = Float[Array, " cluster"]
 
 
+class Rule(NamedTuple):
+    peak_step: float
+    """The first step in log W, in standard deviations of the sharpest peak."""
+    edge_step: float
+    """The same for the edge of exp(-W), however wide the peak."""
+    negligible: float
+    """The fall in a log integrand at which the march may stop."""
+    log_error: float | None
+    """The most that any node may show. None trusts the first step."""
+    first: int = -16
+    """Where the first pass starts. Integrands reach farther to the left."""
+
+
+EXACT = Rule(0.65, 0.4, 17.5, -15.5)
+ROUGH = Rule(1.5, 0.7, 5.0, None, first=-11)
+"""Good to about 0.005, and usually in one pass. It only steers the sampler."""
+
+
+class _Nodes(NamedTuple):
+    """What all clusters share, at the nodes of one pass."""
+
+    log_weight: Array
+    exponents: list[Array]
+    factors: list[Array]
+    """Each power of W, whose logs are the `exponents`."""
+    features: Array | None
+    bends: list[Array]
+
+
 class _March(NamedTuple):
     step: Array
-    taken: Array
-    """How many nodes, to the left of the centre and from it on."""
+    ends: Array
+    """The index of the leftmost node so far, and one past the rightmost."""
     is_open: Array
     """Whether each side has more to give."""
     top: ByCluster
     sums: Float[Array, "feature cluster"]
     """Of the terms over exp(top), times each feature of their nodes."""
+    log_error: ByCluster
     passes: Array
 
 
+def _features(
+    frailty: Frailty, params: Params, free: Sequence[str], log_w: Array, factors: list[Array]
+) -> list[Array]:
+    """The functions of W whose posterior means make up the slopes."""
+
+    def score(name: str) -> Array:
+        def log_density(value: Array) -> Array:
+            return frailty.log_density({**params, name: value}, log_w)
+
+        return jax.jvp(log_density, (params[name],), (jnp.ones_like(params[name]),))[1]
+
+    found = [*factors, log_w, *(log_w * own for own in factors[1:]), *map(score, free)]
+    return [jnp.where(jnp.isfinite(own), own, 0.0) for own in found]
+
+
+def _wariness(frailty: Frailty) -> float:
+    """A t density has poles near the real line, which cost more than its curvature shows."""
+    return 8.0 if frailty.has_heavy_tails else 1.0
+
+
+def _bends(frailty: Frailty, params: Params, powers: Any, log_w: Array, gap: Array) -> list[Array]:
+    """Second differences of the log density and the powers, which see an edge between nodes too."""
+    around, most = log_w[None] + np.array([[-1], [0], [1]], "f4") * gap[None], ceiling(log_w)
+    curves = [jnp.exp(jnp.minimum(power * around, most)) for power in powers]
+    curves.insert(0, _wariness(frailty) * frailty.log_density(params, around))
+    bends = (jnp.abs(below - 2 * at + above) for below, at, above in curves)
+    return [jnp.nan_to_num(own, nan=0.0, posinf=math.exp(most)) for own in bends]
+
+
 def _integrated(
+    rule: Rule,
     frailty: Frailty,
     params: Params,
     d: Sequence[ByCluster],
     s: Sequence[ByCluster],
     loadings: Sequence[Array],
-    free: Sequence[str] | None,
+    free: Sequence[str] | None = None,
 ) -> tuple[ByCluster, Array]:
-    """The log moment and, unless `free` is None, the posterior means that its slopes need."""
+    """The log moment and, unless `free` is None, the posterior means of `_features`."""
     dtype = s[0].dtype
     powers: list[Any] = [1.0, *loadings]
     limits = jnp.finfo(dtype)
     fixed, fixed_powers, fixed_s = jax.lax.stop_gradient((params, powers, s))
     centre, spread = frailty.log_w_scale(fixed)
-    sharpest = 1 / spread**2 + jnp.max(
-        added(a * a * own for a, own in zip(fixed_powers, d, strict=True))
-    )
+    information = added(a * a * own for a, own in zip(fixed_powers, d, strict=True))
+    narrowest = jax.lax.rsqrt(_wariness(frailty) / spread**2 + jnp.max(information))
     steepest = jnp.max(jnp.abs(jnp.array(fixed_powers, dtype)))
-    width = _WIDTH * jnp.minimum(spread, 3.0)
-    first_step = jnp.minimum(_PEAK_STEP / jnp.sqrt(sharpest), _EDGE_STEP / steepest) / width
-    farthest = 0.45 * math.log(limits.max)
-    present = added(d) + added(fixed_s) > 0
+    width = jnp.minimum(spread, _WIDEST)
+    first_step = jnp.minimum(rule.peak_step * narrowest, rule.edge_step / steepest) / width
+    if rule.log_error is not None:  # The estimate of the error needs steps that grow slowly.
+        first_step = jnp.minimum(first_step, _LONGEST)
+    farthest, amount = 0.45 * math.log(limits.max), added(d) + added(fixed_s)
     # No value of W gives a higher log likelihood.
     highest = added(
         own * (quick_log1p(own / jnp.maximum(exposure, limits.tiny**0.9)) - 1)
         for own, exposure in zip(d, fixed_s, strict=True)
     )
 
-    def features(log_w: Array, exponents: list[Array]) -> list[Array]:
-        if free is None:
-            return []
-        factors = list(map(jnp.exp, exponents))
-        by_params = [
-            jax.jvp(
-                lambda value, name=name: frailty.log_density({**params, name: value}, log_w),
-                (params[name],),
-                (jnp.ones_like(params[name]),),
-            )[1]
-            for name in free
-        ]
-        return [*factors, log_w, *(log_w * own for own in factors[1:]), *by_params]
-
     def fresh(step: Array, passes: Array) -> _March:
-        count = 3 + (0 if free is None else 2 * len(powers) + len(free))
-        top, sums = jnp.full_like(s[0], -limits.max), jnp.zeros((count, len(s[0])), dtype)
-        taken = jnp.array([_BEHIND, -_BEHIND], np.int32)
-        return _March(step, taken, jnp.ones(2, bool), top, sums, passes)
+        count = 1 + (0 if free is None else 2 * len(powers) + len(free))
+        lowest, sums = jnp.full_like(s[0], -limits.max), jnp.zeros((count, len(s[0])), dtype)
+        ends = jnp.full(2, rule.first, np.int32)
+        return _March(step, ends, jnp.ones(2, bool), lowest, sums, lowest, passes)
+
+    def nodes_at(z: Array, step: Array) -> _Nodes:
+        sinh, cosh = sinh_cosh(jnp.clip(z, -farthest, farthest))
+        log_w = centre + width * (z + sinh / _CORE)
+        log_weight = frailty.log_density(params, log_w) + quick_log1p(cosh / _CORE)
+        exponents = [jnp.minimum(power * log_w, ceiling(log_w)) for power in powers]
+        factors, features, bends = list(map(jnp.exp, exponents)), None, []
+        if free is not None:
+            features = jnp.stack([1 + 0 * z, *_features(frailty, params, free, log_w, factors)])
+        if rule.log_error is not None:
+            bends = _bends(frailty, fixed, fixed_powers, log_w, step * width * (1 + cosh / _CORE))
+        return _Nodes(log_weight, exponents, factors, features, bends)
 
     def advance(now: _March) -> _March:
-        side = now.is_open[1].astype(np.int32)
-        outward = now.taken[side] + np.arange(_NODES, dtype=np.int32)
-        index = jnp.where(side, outward, -1 - outward).astype(dtype)
-        z = now.step * index
-        sinh, cosh = sinh_cosh(jnp.clip(z, -farthest, farthest))
-        log_w = centre + width * sinh
-        log_weight = frailty.log_density(params, log_w) + jnp.log(width * cosh)
-        exponents = [jnp.minimum(power * log_w, ceiling(log_w)) for power in powers]
+        start = jnp.where(now.is_open[1], now.ends[1], now.ends[0] - _NODES)
+        z = now.step * (start + np.arange(_NODES, dtype=np.int32)).astype(dtype)
+        # XLA would otherwise work out much of this again for each cluster.
+        log_weight, exponents, factors, features, bends = apart(
+            lambda: nodes_at(z, now.step), now.passes >= 0
+        )
 
-        def log_likelihood(nodes: slice) -> Array:
+        def log_likelihood(nodes: Any) -> Array:
             return added(
-                v[nodes, None] * own[None] - jnp.exp(v)[nodes, None] * exposure[None]
-                for v, own, exposure in zip(exponents, d, s, strict=True)
+                v[nodes, None] * own[None] - factor[nodes, None] * exposure[None]
+                for v, factor, own, exposure in zip(exponents, factors, d, s, strict=True)
             )
 
         terms = log_weight[:, None] + log_likelihood(slice(None))
         top = jax.lax.stop_gradient(jnp.maximum(now.top, terms.max(axis=0)))
-        angle = math.tau * _FREQUENCY * index
-        table = jnp.stack([1 + 0 * z, jnp.cos(angle), jnp.sin(angle), *features(log_w, exponents)])
-        table = jnp.where(jnp.isfinite(table), table, 0.0)
-        gained = jnp.matmul(table, jnp.exp(terms - top[None]), precision="highest")
-        sums = now.sums * jnp.exp(now.top - top)[None] + gained
-        # The log likelihood is concave, so once it falls it goes on falling.
-        inner, outer = log_likelihood(slice(-2, None))
-        beyond = log_weight[-1] + jnp.where(outer <= inner, outer, highest)
-        goes_on = jnp.any(present & (beyond > top - _NEGLIGIBLE)) & (jnp.abs(z[-1]) < farthest)
-        is_own = np.arange(2) == side
-        is_open = jnp.where(is_own, goes_on, now.is_open)
-        return _March(now.step, now.taken + _NODES * is_own, is_open, top, sums, now.passes + 1)
+        scaled = quick_exp(terms - top[None])
+        if features is None:
+            gained = scaled.sum(axis=0)[None]
+        else:
+            gained = jnp.matmul(features, scaled, precision="highest")
+        log_error = now.log_error
+        if bends:
+            pairs = zip(bends[1:], fixed_s, strict=True)
+            curvature = bends[0][:, None] + added(bend[:, None] * own[None] for bend, own in pairs)
+            errors = jax.lax.stop_gradient(terms - 2 * math.pi**2 / curvature)
+            log_error = jnp.maximum(log_error, errors.max(axis=0))
 
-    def is_rough(now: _March) -> ByCluster:
-        total, cosine, sine = now.sums[:3]
-        return present & (cosine**2 + sine**2 > (_MOST_RIPPLE * total) ** 2)
+        def goes_on(outer: int, inner: int) -> Array:
+            # The log likelihood is concave, so once it falls it goes on falling.
+            last, before = (log_likelihood(slice(node, node + 1))[0] for node in (outer, inner))
+            beyond = log_weight[outer] + jnp.where(last <= before, last, highest)
+            matters = (amount > 0) & (beyond > top - rule.negligible)
+            return (jnp.max(matters.astype(dtype)) > 0) & (jnp.abs(z[outer]) < farthest)
+
+        ends = jnp.stack(
+            [jnp.minimum(now.ends[0], start), jnp.maximum(now.ends[1], start + _NODES)]
+        )
+        at_end = ends == jnp.stack([start, start + _NODES])
+        sides = jnp.stack([goes_on(0, 1), goes_on(_NODES - 1, _NODES - 2)])
+        sums = now.sums * quick_exp(now.top - top)[None] + gained
+        is_open = jnp.where(at_end, sides, now.is_open)
+        return _March(now.step, ends, is_open, top, sums, log_error, now.passes + 1)
 
     def attempt(step: Array, passes: Array) -> _March:
         return jax.lax.while_loop(
@@ -145,28 +207,37 @@ def _integrated(
             fresh(step, passes),
         )
 
-    last = jax.lax.while_loop(
-        lambda now: (now.passes == 0) | (is_rough(now).any() & (now.passes < _MOST_PASSES)),
-        lambda now: attempt(now.step * _SHORTER, now.passes),
-        fresh((first_step / _SHORTER).astype(dtype), jnp.zeros((), np.int32)),
-    )
-    value = last.top + jnp.log(last.step * last.sums[0])
-    value = jnp.where(is_rough(last) | last.is_open.any(), jnp.nan, value)
-    is_empty = added(d) + added(fixed_s) == 0
-    means = last.sums[3:] / jnp.where(is_empty, jnp.inf, last.sums[0])[None]
-    return jnp.where(is_empty, 0.0, value), means
+    def is_rough(now: _March) -> ByCluster:
+        return (amount > 0) & (now.log_error - now.top > (rule.log_error or 0.0))
+
+    first_step, none = first_step.astype(dtype), jnp.zeros((), np.int32)
+    if rule.log_error is None:
+        last = attempt(first_step, none)
+    else:
+        last = jax.lax.while_loop(
+            lambda now: (now.passes == 0) | (is_rough(now).any() & (now.passes < _MOST_PASSES)),
+            lambda now: attempt(now.step * _SHORTER, now.passes),
+            fresh(first_step / _SHORTER, none),
+        )
+    # The highest term is 1.
+    value = last.top + quick_log1p(last.sums[0] - 1) + jnp.log(last.step * width)
+    value = jnp.where(is_rough(last) | last.is_open.any() | jnp.isnan(amount), jnp.nan, value)
+    means = last.sums[1:] / jnp.where(amount == 0, jnp.inf, last.sums[0])[None]
+    return jnp.where(amount == 0, 0.0, value), means
 
 
-@jax.custom_jvp
-def _log_moment(frailty: Frailty, params: Params, d: Any, s: Any, loadings: Any) -> ByCluster:
-    return _integrated(frailty, params, d, s, loadings, None)[0]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_moment(
+    rule: Rule, frailty: Frailty, params: Params, d: Any, s: Any, loadings: Any
+) -> ByCluster:
+    return _integrated(rule, frailty, params, d, s, loadings)[0]
 
 
-def _with_change(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _with_change(rule: Rule, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Each slope is a posterior mean, so one pass over the nodes gives them all."""
     (_, _, d, s, _), (_, by_params, _, by_s, by_loadings) = primals, tangents
     free = [name for name, change in by_params.items() if not isinstance(change, SymbolicZero)]
-    value, means = _integrated(*primals, free)  # type: ignore[call-arg]
+    value, means = _integrated(rule, *(*primals, free))
     factors, (log_w, *products), scores = jnp.split(means, [len(s), 2 * len(s)])
     slopes = [
         *-factors,
@@ -187,6 +258,7 @@ def log_loaded_moment(
     d: Sequence[ByCluster],
     s: Sequence[ByCluster],
     loadings: Sequence[Any],
+    rule: Rule = EXACT,
 ) -> ByCluster:
     """The first d and s go with W itself, and the others with its powers, the `loadings`.
 
@@ -195,4 +267,4 @@ def log_loaded_moment(
     arrays = jax.tree.map(
         lambda own: jnp.asarray(own, float), (dict(params), *map(list, (d, s, loadings)))
     )
-    return _log_moment(frailty, *arrays)
+    return _log_moment(rule, frailty, *arrays)
