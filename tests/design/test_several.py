@@ -119,6 +119,7 @@ def test_new_histories_are_checked():
     ("cause", "censored", "names"),
     [
         (lambda x: x * 1.0, "0", ["1", "2"]),
+        (lambda x: x.map({0: "-", 1: "a", 2: "de\u0301ce\u0300s"}), "'-'", ["a", "d\xe9c\xe8s"]),
         (lambda x: x.astype(str), "0", ["1", "2"]),
         (lambda x: x.mask(x.index < 5, 9), "c(0, 9)", ["1", "2"]),
         (lambda x: pd.Categorical.from_codes(x, ["-", "z", "it's  a"]), "'-'", ["z", "it's  a"]),
@@ -183,6 +184,8 @@ PADDED = both(*(BLADDER.assign(id=BLADDER["id"].map(x.format)) for x in ("p{}", 
 REFUSED = [
     ("Surv(etime, cause) ~ 1", MGUS, {}, r"Competing\(time, cause"),
     ("Surv(etime, cause, type='mstate') ~ 1", MGUS, {}, "Competing"),
+    ("Competing(etime, cause, censored=NA) ~ 1", MGUS, {}, "fill any empty cells"),
+    ("Competing(etime, cause) ~ 1", MGUS.replace({"cause": {0: np.nan}}), {}, "fill it with"),
     ("Competing(etime, age) ~ 1", MGUS, {}, "limit is 20"),
     ("Competing(etime, death) ~ 1", MGUS, {}, r"write Surv\(etime, death == 1\)"),
     ("Competing(etime, cause) ~ 1", UNUSED, {}, r"level 3.*factor\(cause\)"),

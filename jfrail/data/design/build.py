@@ -236,7 +236,7 @@ def coded(
     notes += coding.difference_notes(parsed.terms, variables, stratifying, data)
     notes += both_sides_notes(parsed, outcome.on_calendar(), data)
     notes += record.notes if record else checks.idle_notes(outcome, outcome.idle, index)
-    notes += checks.outcome_notes(parsed, outcome)
+    notes += checks.outcome_notes(parsed, outcome, parsed.gaps or bool(record and record.moves))
     notes += checks.group_notes(variables.values(), stratum, strata, outcome.total_events)
     if parsed.cluster:
         notes += checks.cluster_notes(parsed.cluster.label, clusters)

@@ -105,8 +105,8 @@ def idle_notes(outcome: Outcome, idle: np.ndarray, index: pd.Index) -> Iterator[
         yield f"Censored with no time at risk (start = stop): {name_rows(index, later)}."
 
 
-def outcome_notes(formula: Formula, outcome: Outcome) -> Iterator[str]:
-    yield from rounding_notes(formula, outcome)
+def outcome_notes(formula: Formula, outcome: Outcome, needs_exact: bool) -> Iterator[str]:
+    yield from rounding_notes(formula, outcome, needs_exact)
     mark = formula.response[-1]
     # Unlike CNSR, "cens" is 1 for an event in many well-known data sets.
     if outcome.events.any() and outcome.kind != "interval" and "cens" in name_words(mark):

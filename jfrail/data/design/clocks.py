@@ -8,11 +8,11 @@ from jfrail.data.design.records import Record, is_before
 from jfrail.data.design.subjects import in_time
 
 
-def on_own_clock(record: Record, entered: np.ndarray, moves: bool) -> Record:
+def on_own_clock(record: Record, entered: np.ndarray) -> Record:
     """`entered` is when each subject came into the outcome's state, or NaN if it began there."""
     outcome, subject = record.outcome, record.subject
     order = in_time(outcome, subject)
-    restarts = np.where((outcome.events > 0) & (not moves), outcome.stop, 0.0)[order]
+    restarts = np.where((outcome.events > 0) & (not record.moves), outcome.stop, 0.0)[order]
     latest = pd.Series(restarts).groupby(subject[order]).cummax().to_numpy()
     is_first, origin = np.ones(len(order), bool), np.zeros(len(order))
     is_first[order[1:]] = np.diff(subject[order]) != 0

@@ -235,7 +235,7 @@ def locate(levels: pd.Index, values: pd.Series) -> np.ndarray:
 
     def key(label: object, digits: int) -> object:
         """What two spellings of one label share. Python's integers keep every digit of an id."""
-        cell = _POINT_ZERO.sub(r"\1", str(label).strip())
+        cell = _POINT_ZERO.sub(r"\1", unicodedata.normalize("NFC", str(label)).strip())
         # As text, 1.10 is not 1.1, and 007 is not 7.
         if not numeric and (is_text(values) or re.match(r"0\d", cell)):
             return cell

@@ -67,12 +67,12 @@ def follow_up_notes(records: Records, states: States, paths: Paths) -> Iterator[
         exits = [k for k in states.moving if states.source[k] == source]
         for other in (names[k] for k in exits if k != place):
             yield from _uncovered(name, own, other, records[other], count)
-            if states.moves(place) and own.outcome.entry.any() > records[other].outcome.entry.any():
+            if own.moves and own.outcome.entry.any() > records[other].outcome.entry.any():
                 yield (
                     f"{name!r} has entry() and {other!r} has not, although a subject who enters "
                     f"has had neither. Add the same entry() to the formula of {other!r}."
                 )
-        if exits and not states.moves(place):
+        if exits and not own.moves:
             yield from _cut_short(name, own, names[exits[0]], records[names[exits[0]]], count)
             yield from _never_twice(name, own)
     yield from _not_followed(records, states, paths)

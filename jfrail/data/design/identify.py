@@ -39,8 +39,8 @@ def with_subjects(
     notes: list[str] = []
     if options and states.moving:
         finest = options[-1]
-        for place, (name, own) in enumerate(finest.items()):
-            if not states.moves(place):
+        for name, own in finest.items():
+            if not own.moves:
                 _check_not_gap_times(name, own)
         if not shares_table or any(map(_seldom_overlaps, finest.values())):
             return finest, []

@@ -69,7 +69,8 @@ def _as_numbers(name: str, outcome: str, labels: Mapping[str, pd.Index]) -> pd.I
 
 def _check_spelling(name: str, union: pd.Index, places: Mapping[str, np.ndarray]) -> None:
     """Refuse labels that are nearly the same, unless one table has both and so tells them apart."""
-    keys = pd.factorize(pd.Index([_IMMATERIAL.sub("", str(x)).lower() for x in union]))[0]
+    text = union.astype(str).str.normalize("NFKC")
+    keys = pd.factorize(pd.Index([_IMMATERIAL.sub("", label).lower() for label in text]))[0]
     most = np.max([np.bincount(keys[own], minlength=keys.max() + 1) for own in places.values()], 0)
     if (split := np.bincount(keys) > most).any():
         one, other = union[keys == split.argmax()][:2]

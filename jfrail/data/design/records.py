@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jfrail.core.errors import JfrailError, first_few
+from jfrail.core.errors import JfrailError, some
 from jfrail.data.design.arrays import Outcome
 from jfrail.data.design.columns import name_rows
 from jfrail.data.design.evaluate import Evaluator
@@ -37,6 +37,8 @@ class Record(NamedTuple):
     dropped: tuple[str, ...] = ()
     """A note of the incomplete rows, if there were any."""
     notes: tuple[str, ...] = ()
+    moves: bool = False
+    """Whether its event leads to another state."""
 
     def rows(self, chosen: np.ndarray) -> str:
         """Such as "2 rows (index 3, 17) of id 2, 9"."""
@@ -44,7 +46,7 @@ class Record(NamedTuple):
         if self.ids.node is None:
             return where
         labels = self.ids.labels[pd.unique(self.subject[chosen])]
-        return f"{where} of {self.ids.node.label} {first_few(labels)}"
+        return f"{where} of {self.ids.node.label} {some(labels.astype(str), 5)}"
 
     @property
     def response(self) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 from jfrail.core import limits
 from jfrail.core.errors import ModelError, choices
 from jfrail.core.labels import RESERVED
+from jfrail.data.design.records import about
 from jfrail.data.tables import as_table
 
 
@@ -79,5 +80,8 @@ def tables_by_outcome(option: str, data: Any, names: Sequence[str]) -> dict[str,
     """Copies, in the order of `names`. An outcome that a dict of tables leaves out has none."""
     if not holds_tables(data):
         return dict.fromkeys(names, as_table(data).copy())
-    given = by_outcome(option, data, names)
-    return {name: as_table(given[name]).copy() for name in names if name in given}
+    given, tables = by_outcome(option, data, names), {}
+    for name in (name for name in names if name in given):
+        with about(name):
+            tables[name] = as_table(given[name]).copy()
+    return tables

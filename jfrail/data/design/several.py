@@ -38,7 +38,7 @@ def read_design(
             return build_design(
                 request.formula, data, missing=missing, effects=effects, subject=subject
             )
-        written = written_out(request.formula, data, subject)
+        written = written_out(request.formula, data, subject, missing)
     return _joint(request, written, data, missing, effects)
 
 
@@ -99,13 +99,12 @@ def _joint(
         with about(name):
             design = coded(texts[name], own.parsed, own.data, list(own.dropped), own)
         designs[name] = replace(design, subject_name=request.subject)
-    pairs = enumerate(records.items())
     return JointDesign(
         outcomes=with_shared_levels(designs),
         states=states,
         terminal=written.terminal,
         subjects={name: own.subject for name, own in records.items()},
-        recurrent=tuple(name for k, (name, own) in pairs if not states.moves(k) and recurs(own)),
+        recurrent=tuple(name for name, own in records.items() if not own.moves and recurs(own)),
         shares_table=shares_table,
         request=_plain(request, written),
         notes=(*written.notes, *_notes_of(designs), *notes),

@@ -9,7 +9,7 @@ import pandas as pd
 from jfrail.core import limits
 from jfrail.core.errors import DataError, FormulaError, choices
 from jfrail.data.design import factors, status
-from jfrail.data.design.columns import as_labels, locate
+from jfrail.data.design.columns import as_labels, locate, name_rows
 from jfrail.data.design.constants import constant
 from jfrail.data.design.evaluate import Evaluator
 from jfrail.data.design.formula import formula_tree, read_formula
@@ -43,7 +43,7 @@ def is_shorthand(formula: Any) -> bool:
     return left.calls("Competing") or any(x.calls("terminal") for x in _addends(right))
 
 
-def written_out(formula: str, table: pd.DataFrame, subject: str | None) -> Written:
+def written_out(formula: str, table: pd.DataFrame, subject: str | None, missing: str) -> Written:
     formula = unicodedata.normalize("NFC", formula)
     left, right = resolve(formula_tree(formula), set(map(str, table.columns))).arguments
     terms = [x for x in _addends(right) if x.calls("terminal")]
@@ -54,7 +54,7 @@ def written_out(formula: str, table: pd.DataFrame, subject: str | None) -> Writt
             f"Every cause in {left.text} already ends the others. Make {terms[0].text} one more "
             "value of the cause, and leave the term out."
         )
-    return _competing(_causes(left), sides(formula)[1], table)
+    return _competing(_causes(left), sides(formula)[1], table, missing)
 
 
 def causes_of(request: Request) -> Causes | None:
@@ -96,9 +96,9 @@ def _addends(node: Node) -> list[Node]:
 
 def _causes(call: Node) -> Causes:
     keys = {key for key, _ in call.keywords}
-    is_start_stop = (
-        bool(keys & {"start", "stop"}) or sum(bool(x.columns) for x in call.children) > 2
-    )
+    given = len(call.children) - ("censored" in keys)
+    # A third argument that names no column is the code for censoring.
+    is_start_stop = given > 3 or (given == 3 and all(x.columns for x in call.arguments[2:]))
     times = ["start", "stop"] if is_start_stop else ["time"]
     bound = bind(call, f"{' '.join(times)} cause censored?")
     censored = bound.get("censored", parse("0"))
@@ -115,9 +115,16 @@ def _censored(causes: Causes, data: Evaluator) -> pd.Series:
     return as_labels(pd.Series(np.atleast_1d(constant(causes.censored, data))))
 
 
-def _competing(causes: Causes, right: str, table: pd.DataFrame) -> Written:
+def _competing(causes: Causes, right: str, table: pd.DataFrame, missing: str) -> Written:
     cause = causes.cause
-    data = Evaluator(table[~Evaluator(table).gaps(needed_columns(cause))])
+    empty = Evaluator(table).gaps(needed_columns(cause))
+    if empty.any() and missing == "raise":
+        raise DataError(
+            f"{cause.label!r} is missing in {name_rows(table.index, empty)}. If an empty cell "
+            f"means no event, fill it with the value of censored={causes.censored.text}. Only if "
+            "the outcome is unknown, pass missing='drop'."
+        )
+    data = Evaluator(table[~empty])
     distinct = data.series(cause).nunique()
     limits.check(limits.OUTCOMES, distinct - 1, f"With {cause.label!r} as the cause, the model")
     levels, used = factors.order(cause, data), data.levels(cause)[1]
@@ -138,7 +145,8 @@ def _competing(causes: Causes, right: str, table: pd.DataFrame) -> Written:
             f"Competing() needs two causes or more, and {cause.label!r} has {len(values)} besides "
             f"the censored rows. {remedy}"
         )
-    names = distinct_names(repr(cause.label), factors.spell(values))
+    spelled = (unicodedata.normalize("NFC", text) for text in factors.spell(values))
+    names = distinct_names(repr(cause.label), spelled)
     check_names(names, f"Recode that value of {cause.label!r}.")
     formulas = {name: f"{x} ~ {right}" for name, x in zip(names, responses, strict=True)}
     return Written(formulas, tuple(names), (), tuple(notes))

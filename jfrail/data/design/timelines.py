@@ -75,11 +75,12 @@ def read_records(
     """Complete rows on the calendar, with their subjects. Their order is not yet checked."""
     codes, clusters = _clusters(next(iter(formulas.values())), tables, shares_table)
     records = {}
-    for name, parsed in formulas.items():
+    for place, (name, parsed) in enumerate(formulas.items()):
         data = Evaluator(tables[name], memories[name] if memories else None)
         with about(name):
             outcome, _ = add_entry(read_outcome(parsed, data), parsed, data, codes[name])
-        records[name] = Record(parsed, data, outcome, codes[name], clusters, codes[name])
+        own = codes[name]
+        records[name] = Record(parsed, data, outcome, own, clusters, own, moves=states.moves(place))
     return with_subjects(records, states, shares_table)
 
 
@@ -88,8 +89,7 @@ def on_own_clocks(records: Records, states: States, paths: Paths) -> dict[str, R
     for place, (name, own) in enumerate(records.items()):
         if own.parsed.gaps:
             with about(name):
-                entered = paths.entered[states.source[place]]
-                timed[name] = on_own_clock(own, entered, states.moves(place))
+                timed[name] = on_own_clock(own, paths.entered[states.source[place]])
     return timed
 
 

@@ -13,6 +13,10 @@ from jfrail.data.design.subjects import continues_histories, overlaps
 _NOTABLE_SHARE, _NOTABLE_ERRORS = 0.1, 1.0
 # A time that is shared by this many events is no accident.
 _HEAP = 5
+_FINER = (
+    "Use finer times if you have them. If not, move times that were rounded up or down to the "
+    "middle of their steps, and do not read much into the baseline's shape."
+)
 
 
 def unexposed_events(formula: Formula, outcome: Outcome, groups: np.ndarray) -> np.ndarray:
@@ -29,7 +33,8 @@ def unexposed_events(formula: Formula, outcome: Outcome, groups: np.ndarray) -> 
     return sudden & ~ends.isin(ends[lasts])
 
 
-def rounding_notes(formula: Formula, outcome: Outcome) -> Iterator[str]:
+def rounding_notes(formula: Formula, outcome: Outcome, needs_exact: bool) -> Iterator[str]:
+    """`needs_exact` says that the outcome cannot be given as an interval or a count instead."""
     if outcome.kind not in ("right", "start_stop"):
         return
     times, counts = np.unique(outcome.stop[outcome.events > 0], return_counts=True)
@@ -43,7 +48,7 @@ def rounding_notes(formula: Formula, outcome: Outcome) -> Iterator[str]:
     upper = times + unit / 2 if unit and are_middles else times
     lower = np.append(0, times[:-1]) if unit is None else np.maximum(upper - unit, 0)
     if (share := _movement(outcome, times, counts, lower, upper)) > 0:
-        remedy = _remedy(formula, times, unit, are_middles)
+        remedy = _FINER if needs_exact else _remedy(formula, times, unit, are_middles)
         coarse = "are few" if unit is None else f"go in steps of {unit:.6g}"
         yield (
             f"The event times in {formula.response[-2].label!r} {coarse} ({len(times)} values for "
