@@ -24,6 +24,7 @@ from jfrail.density.likelihood import Likelihood, frailty_of, laid_out, room_of
 from jfrail.density.link import Link
 from jfrail.density.model_parameters import ModelParameters, normalised
 from jfrail.density.moves import unknowns_of
+from jfrail.density.moves.base import Unknowns
 from jfrail.density.parameters.build import Contrasts, declare, declare_coef
 from jfrail.density.parameters.map import Centring, ParameterMap, Strata
 from jfrail.density.simulation import Cohort
@@ -110,6 +111,10 @@ class Bound:
         """The very same model, priors included, of other rows."""
         return replace(self, design=design)  # type: ignore[type-var]
 
+    def with_outcomes(self, outcomes: Mapping[str, "BoundModel"]) -> "Bound":
+        """With these in place of its `outcomes`. They have the same clusters."""
+        return outcomes[""]
+
     def with_given(self, given: Mapping[str, Any]) -> Self:
         return replace(self, given=given)  # type: ignore[type-var]
 
@@ -117,7 +122,8 @@ class Bound:
         return {}
 
     def _declared(self) -> ModelParameters:
-        declared, parts, centrings, contrasts, unknowns = [], dict[str, Part](), {}, {}, []
+        declared, centrings, contrasts = [], {}, {}
+        parts, unknowns = dict[str, Part](), list[Unknowns]()
         for name, own in self.outcomes.items():
             prefix, design = prefix_of(name), own.design
             strata = None if design.strata is None else list(design.strata)
@@ -131,12 +137,11 @@ class Bound:
                 for code, term in enumerate(design.terms):
                     terms[list(term.coefs)] = code
                 contrasts[f"{prefix}coef"] = Contrasts(own.contrasts, list(terms))
-            unknowns += [kind(part, design) for kind, part in unknowns_of(own.baseline)]
+            # The last outcome's come first: a move's coordinates shift all that lies after its own.
+            unknowns[:0] = [kind(part, design, prefix) for kind, part in unknowns_of(own.baseline)]
             parts |= own_parts
-        first, shared = (
-            next(iter(self.outcomes.values())),
-            {"frailty": self.frailty, "effects": self.effects},
-        )
+        first = next(iter(self.outcomes.values()))
+        shared = {"frailty": self.frailty, "effects": self.effects}
         declared += declare(shared, None, first.scales, self.edition)
         unknowns += [kind(part, first.design) for kind, part in unknowns_of(self.frailty)]
         blank = ParameterMap((), parts | shared, centrings, self.edition)

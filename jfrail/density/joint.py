@@ -68,6 +68,10 @@ class JointModel(Bound):
             notes += [f"{name}: {note}" for note in alone.notes]
         return notes
 
+    def with_outcomes(self, outcomes: Mapping[str, BoundModel]) -> Bound:
+        designs = {name: own.design for name, own in outcomes.items()}
+        return replace(self, design=replace(self.design, outcomes=designs), alone=outcomes)
+
     def _given_to(self, name: str) -> dict[str, Any]:
         """The priors of the outcome's model on its own."""
         groups = tuple(term.name_of("") for term in self.alone[name].effects.terms)

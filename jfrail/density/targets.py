@@ -17,7 +17,7 @@ def conditional_target(
     likelihood: Likelihood,
 ) -> ModelTarget:
     """The posterior given any normal effects, with the moves of these unknowns."""
-    moves = [own.move(parameters.map, data[0], likelihood) for own in unknowns]
+    moves = [own.move(parameters.map, data, likelihood) for own in unknowns]
     return ModelTarget(parameters.map, likelihood, moves)
 
 

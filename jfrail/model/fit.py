@@ -15,7 +15,7 @@ from jfrail.core.compiling import one_occasion
 from jfrail.core.errors import ConvergenceWarning, advising, warn
 from jfrail.core.files import check_output
 from jfrail.model import pickling
-from jfrail.posterior.change_points import counts_table, places_table
+from jfrail.posterior.change_points import by_outcome, counts_table, places_table
 from jfrail.posterior.diagnostics import Diagnostics, cautions, convergence_problems, diagnose
 from jfrail.posterior.draws import Posterior
 from jfrail.posterior.summary import summary
@@ -78,13 +78,14 @@ class Fit:
 
         `probability` is that of a change after the previous row's time and up to this one's.
         The times are the grid's, or without a grid 200 even steps. `hazard`, `low` and `high`
-        are the mean and 95% HPD interval of the hazard just before the time.
+        are the mean and 95% HPD interval of the hazard just before the time. With several
+        outcomes, here and in `change_point_counts`, the column `outcome` says whose a row is.
         """
-        return places_table(self._posterior, times)
+        return by_outcome(self._posterior, lambda own: places_table(own, times))
 
     def change_point_counts(self) -> pd.DataFrame:
         """Each number of change points: its probability, and its odds against the likeliest."""
-        return counts_table(self._posterior)
+        return by_outcome(self._posterior, counts_table)
 
     def predict(
         self,

@@ -1,13 +1,14 @@
 """What the draws say of the number and places of the change points."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from jfrail.core.errors import ModelError
 from jfrail.density.bound import BoundModel
-from jfrail.density.moves.change_points import COUNT, LOCATIONS, ChangePoints
+from jfrail.density.moves.change_points import ChangePoints
+from jfrail.density.moves.locations import COUNT, LOCATIONS
 from jfrail.posterior.draws import Posterior
 from jfrail.posterior.summary import hpd
 from jfrail.sampling.mixing import mean_error
@@ -30,6 +31,16 @@ def _by_stratum(posterior: Posterior, tables: list[pd.DataFrame]) -> pd.DataFram
         return tables[0]
     table = pd.concat(tables, keys=list(strata), names=["stratum"])
     return table.reset_index("stratum").reset_index(drop=True)
+
+
+def by_outcome(posterior: Posterior, table_of: Callable[[Posterior], pd.DataFrame]) -> pd.DataFrame:
+    """With several outcomes, the tables of those that have change points, under their names."""
+    outcomes = posterior.model.outcomes
+    names = [name for name, own in outcomes.items() if change_points_of(own)] or list(outcomes)
+    tables = {name: table_of(posterior.of_outcome(name)) for name in names}
+    if "" in tables:
+        return tables[""]
+    return pd.concat(tables, names=["outcome"]).reset_index("outcome").reset_index(drop=True)
 
 
 def places_table(posterior: Posterior, times: Sequence[float] | None) -> pd.DataFrame:

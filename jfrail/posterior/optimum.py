@@ -14,11 +14,12 @@ from jfrail.core.compiling import Program, program
 from jfrail.core.errors import ConvergenceWarning, ModelError, warn
 from jfrail.core.labels import short_name, whole_name
 from jfrail.core.parts import Params, Support
-from jfrail.density.bound import Bound, BoundModel
+from jfrail.density.bound import Bound
 from jfrail.density.evaluate import why_not_finite
 from jfrail.density.target import ModelTarget
 from jfrail.posterior.diagnostics import cut_off_text, out_of_range_text
 from jfrail.posterior.laplace.roughness import failure, roughness
+from jfrail.posterior.prior_warnings import WIDEST_LOADING, loading_text
 from jfrail.posterior.summary import out_of_range
 from jfrail.posterior.text import model_text, table_text, warnings_text
 from jfrail.sampling.mode import STARTS, dispersed, find_modes
@@ -118,12 +119,11 @@ class Maximum:
         self.bound, size = bound, bound.parameters.free_size
         density = ModelTarget(bound.parameter_map, bound.likelihood, (), with_prior, jacobian=False)
         offsets = dispersed(np.random.default_rng(0).normal(size=(STARTS, size)))
-        self.cautions = [x for own in bound.outcomes.values() for x in roughness(own)]
+        self.cautions = roughness(bound)
         """What is doubtful about the likelihood itself, however well the search went."""
         if bound.effects.terms:
             from jfrail.posterior.laplace.search import marginal_maximum
 
-            assert isinstance(bound, BoundModel)
             modes, effects, marginal = marginal_maximum(bound, density, offsets)
         else:
             modes, effects = Program(find_modes)(density, offsets, 1e-13, 2000), {}
@@ -212,6 +212,8 @@ def _remedy(label: str) -> str:
     """A parameter cannot be fixed at an end of its range, but a simpler model can stand for it."""
     if label.startswith("effects."):
         return _REMEDIES[whole_name(label).rpartition(".")[2]]
+    if short_name(label) == "loading":
+        return f"Fix the loading, as with priors={{{label!r}: 1}}."
     if label.startswith("frailty."):
         return "Use a simpler family, or frailty='none' if the clusters do not differ."
     return "Fix it at a value inside its range, or use a simpler family."
@@ -221,12 +223,7 @@ def require_optimum(bound: Bound) -> None:
     for own in bound.parameters.unknowns:
         if own.no_optimum:
             raise ModelError(own.no_optimum)
-    if not isinstance(bound, BoundModel):
-        if bound.effects.terms:
-            raise ModelError(
-                "Normal effects in several outcomes have no maximum here; use sample()."
-            )
-    elif reason := failure(bound):
+    if reason := failure(bound):
         raise ModelError(reason)
 
 
@@ -241,7 +238,12 @@ def optimise(bound: Bound, with_prior: bool) -> Optimum:
         table.loc[found.lost] = np.nan
         problems.append(out_of_range_text(found.lost))
         warn(problems[-1])
-    for caution in found.cautions:
+    cautions = found.cautions + [
+        loading_text(label, f"its standard error is {own.error:.2g}")
+        for label, own in found.estimates.items()
+        if short_name(label) == "loading" and own.error > WIDEST_LOADING
+    ]
+    for caution in cautions:
         warn(caution)
     name = "Posterior mode" if with_prior else "Maximum likelihood"
     if bound.effects.terms:
@@ -252,7 +254,7 @@ def optimise(bound: Bound, with_prior: bool) -> Optimum:
     return Optimum(
         {key: value for key, value in found.params.items() if key not in modes},
         float(found.log_likelihood),
-        (*problems, *found.cautions),
+        (*problems, *cautions),
         effects=modes,
         _table=table,
         _heading=f"{name}: {model_text(found.bound)}",

@@ -98,7 +98,7 @@ def prior_terms(
         for own in bound.parameters.unknowns:
             # An idle step is as if drawn from its prior. That keeps the steps' prior normalised,
             # so that scaling it leaves the prior on the count alone.
-            if (used := own.in_use(item.role, draws)) is not None:
+            if (used := own.in_use(item.name, draws)) is not None:
                 masks = [used.reshape(count, -1)] * 2
                 mean_log, _, mean = log_scale_moments(rule.prior)
                 stated, jacobian = map(np.where, masks, (stated, jacobian), (mean, mean_log))

@@ -31,6 +31,8 @@ _SMOOTHING_TAIL = 3.0
 # it can be twice this, at which a 95% interval covers 92% of the time.
 _MOST_SHIFT = 0.25
 _MOST_SHARE = 0.5
+WIDEST_LOADING = 1.0
+"""With a greater sd or standard error, not even a loading of 0 can be told from one of 1."""
 
 
 def _standardised(values: np.ndarray) -> np.ndarray:
@@ -133,6 +135,31 @@ def _unsupported(terms: list[PriorTerm], columns: dict[str, np.ndarray]) -> list
     return [labels[index] for index in np.flatnonzero(share - 3 * error > _MOST_SHARE)]
 
 
+def loading_text(key: str, sign: str) -> str:
+    return (
+        f"The data can barely identify {key}: {sign}. It is learnt from how events go together "
+        "within clusters, and so needs a frailty that clearly varies and clusters with several "
+        "events. That outcome's coefficients and predictions may depend on it. See how they change "
+        f"with priors={{{key!r}: 1}} and with priors={{{key!r}: 0}}."
+    )
+
+
+def _weak_loadings(posterior: Posterior) -> list[str]:
+    """Those that are known only roughly, or mostly through a prior that the user gave."""
+    model, found = posterior.model, []
+    free = (f"{own.prefix}loading" for own in model.hazards if own.fixed_loading is None)
+    draws = posterior.pooled
+    for key in (key for key in free if len(draws[key]) >= _FEWEST_DRAWS and np.ptp(draws[key])):
+        if (sd := draws[key].std()) > WIDEST_LOADING:
+            found.append(loading_text(key, f"its posterior sd is {sd:.2g}"))
+        elif key in model.given:
+            (term,) = (own for own in prior_terms(model, draws, False) if own.name == key)
+            share, error = _covariance(_standardised(term.values) ** 2, -term.stated[:, 0])
+            if share - 2 * error > _MOST_SHARE:
+                found.append(loading_text(key, "it owes most of its precision to its prior"))
+    return found
+
+
 def _from_draws(
     posterior: Posterior, summarised: dict[str, np.ndarray] | None
 ) -> tuple[list[str], list[str]]:
@@ -179,6 +206,7 @@ def prior_warnings(posterior: Posterior, columns: dict[str, np.ndarray] | None =
     if STORED in posterior.report:
         return list(posterior.report[STORED])
     found, unsupported = _from_draws(posterior, columns)
+    found += _weak_loadings(posterior)
     unbounded, noted = [], set[str]()
     for name, own in posterior.model.outcomes.items():
         if labels := unbounded_coefficients(own):

@@ -14,8 +14,8 @@ from jax import Array
 
 from jfrail.core.compiling import program
 from jfrail.core.errors import ModelError
-from jfrail.core.parts import Params
-from jfrail.density.bound import BoundModel
+from jfrail.core.parts import Params, draw_count
+from jfrail.density.bound import Bound
 from jfrail.density.likelihood import Likelihood
 from jfrail.density.parameters.map import ParameterMap
 from jfrail.posterior.draws import Posterior
@@ -39,13 +39,14 @@ def _positions(parameter_map: ParameterMap, draws: Params) -> Array:
     return jax.vmap(parameter_map.inverse)(draws)
 
 
-def _marginal(bound: BoundModel, draws: Params) -> np.ndarray:
+def _marginal(bound: Bound, draws: Params) -> np.ndarray:
     """At evenly spaced draws, and NaN at the others; or at all, if there is no quick way."""
     from jfrail.posterior.laplace.marginal import Marginal
 
     columns = sum(len(term.columns) for term in bound.effects.terms)
-    is_large = bound.effects.size > _MOST_EFFECTS or columns * len(bound.design.table) > _MOST_CELLS
-    values = np.full(len(draws["coef"]), np.nan)
+    length = sum(len(own.table) for own in bound.design.outcomes.values())
+    is_large = bound.effects.size > _MOST_EFFECTS or columns * length > _MOST_CELLS
+    values = np.full(draw_count(draws), np.nan)
     if is_large:
         return values
     try:
@@ -85,7 +86,7 @@ def sensitivity(posterior: Posterior) -> pd.DataFrame:
         for term in prior_terms(bound, draws, only_defaults=False)
     )
     if bound.effects.terms:
-        log_likelihood = _marginal(posterior.bound, draws)
+        log_likelihood = _marginal(bound, draws)
         usable = np.isfinite([log_prior, log_prior + log_likelihood])
     else:
         log_likelihood = _log_likelihoods(bound.likelihood, draws)

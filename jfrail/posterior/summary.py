@@ -17,7 +17,8 @@ def reported(posterior: Posterior) -> dict[str, np.ndarray]:
     columns, varying = parameters.free_columns(posterior.draws), parameters.varying
     columns = {label: values for label, values in columns.items() if not label.startswith(varying)}
     for own in parameters.unknowns:
-        columns |= own.summary_rows(posterior.draws, next(iter(designs.values())).strata)
+        strata = designs[own.prefix[:-1]].strata if own.names else None
+        columns |= own.summary_rows(posterior.draws, strata)
     prefixes = [*map(prefix_of, designs), ""]
 
     def place(label: str) -> tuple[int, int]:

@@ -15,7 +15,7 @@ from jfrail.core.compiling import Program, one_occasion
 from jfrail.density.evaluate import drawn_from_prior
 from jfrail.density.likelihood import Likelihood
 from jfrail.density.moves import proposals
-from jfrail.density.moves.jumps import LOCATIONS
+from jfrail.density.moves.locations import LOCATIONS
 from jfrail.sampling.mixing import mean_error
 
 GRID = [1.0, 2.0, 4.0, 5.0, 8.5]

@@ -235,9 +235,9 @@ def _log_moment(
 
 def _with_change(rule: Rule, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Each slope is a posterior mean, so one pass over the nodes gives them all."""
-    (_, _, d, s, _), (_, by_params, _, by_s, by_loadings) = primals, tangents
+    (frailty, params, d, s, loadings), (_, by_params, _, by_s, by_loadings) = primals, tangents
     free = [name for name, change in by_params.items() if not isinstance(change, SymbolicZero)]
-    value, means = _integrated(rule, *(*primals, free))
+    value, means = _integrated(rule, frailty, params, d, s, loadings, free)
     factors, (log_w, *products), scores = jnp.split(means, [len(s), 2 * len(s)])
     slopes = [
         *-factors,

@@ -71,6 +71,8 @@ class Move(Part):
 class Unknowns(Part):
     """Such unknowns as part of a model. Its methods take NumPy or JAX arrays."""
 
+    prefix = ""
+    """Of the outcome that they belong to, if there are several."""
     names: tuple[str, ...] = ()
     """Those that are parameters. Any others only help the sampler, and can be integrated out."""
     default_priors: Mapping[str, Any] = {}
@@ -82,14 +84,16 @@ class Unknowns(Part):
     no_optimum = no_evidence = ""
     """Why there is none, if so."""
 
-    def __init__(self, part: Any, design: Design) -> None:
+    def __init__(self, part: Any, design: Design, prefix: str = "") -> None:
         """The table sets where moves start and what is reported, and never the density."""
 
     def with_priors(self, given: Mapping[str, Any]) -> "Unknowns":
         """Refuses priors that do not suit."""
         return self
 
-    def move(self, parameter_map: ParameterMap, data: Data, likelihood: Likelihood) -> Move:
+    def move(
+        self, parameter_map: ParameterMap, data: Sequence[Data], likelihood: Likelihood
+    ) -> Move:
         raise NotImplementedError
 
     def log_prior(
@@ -116,8 +120,8 @@ class Unknowns(Part):
         """The user's draws of these unknowns, where another sampler's need mending or refusing."""
         return {}
 
-    def in_use(self, role: str, draws: Params) -> np.ndarray | None:
-        """For each draw, which elements of a walk's `role` they do not leave idle."""
+    def in_use(self, name: str, draws: Params) -> np.ndarray | None:
+        """For each draw, which elements of the prior `name` they do not leave idle."""
         return None
 
     def log_priors(self, draws: Params) -> dict[str, tuple[np.ndarray, float]]:

@@ -18,8 +18,8 @@ from jfrail.density.data import Data
 from jfrail.density.likelihood import Likelihood
 from jfrail.density.moves.base import Move, Unknowns
 from jfrail.density.moves.jumps import RUNS, Jumps
-from jfrail.density.moves.levels import HAZARD, Levels
-from jfrail.density.moves.locations import COUNT, LOCATIONS, LocationPrior
+from jfrail.density.moves.levels import Levels
+from jfrail.density.moves.locations import COUNT, LocationPrior, keys_of
 from jfrail.density.parameters import priors
 from jfrail.density.parameters.map import ParameterMap
 from jfrail.density.scaling import event_times
@@ -51,9 +51,6 @@ def log_count_weights(given: Mapping[str, Any], most: int) -> Any:
 class ChangePoints(Unknowns):
     """Centred locations are shaped (stratum, slot) and padded with infinity; the user's, NaN."""
 
-    names = (COUNT, LOCATIONS)
-    default_priors = {COUNT: DEFAULT_COUNT}
-    varying = (HAZARD,)
     pools_strata = True
     no_optimum = (
         "A change-point model has no one set of parameters to maximise over; use sample(), "
@@ -65,7 +62,9 @@ class ChangePoints(Unknowns):
         "and jf.compare sets the model against others."
     )
 
-    def __init__(self, baseline: ChangePoint, design: Design) -> None:
+    def __init__(self, baseline: ChangePoint, design: Design, prefix: str = "") -> None:
+        self.prefix, self.keys = prefix, keys_of(prefix)
+        self.names, self.varying = self.keys[:2], self.keys[2:]
         self.strata = 1 if design.strata is None else len(design.strata)
         self.slots, self.given, outcome = baseline.max_count, dict[str, Any](), design.outcome
         times = np.sort(np.repeat(event_times(outcome), outcome.total_events))
@@ -80,15 +79,20 @@ class ChangePoints(Unknowns):
             self.placing, self.may_sum = LocationPrior(baseline), _sums_suffice(baseline, outcome)
             self.starts = np.stack([_spread(baseline, quantiles, k) for k in range(self.slots + 1)])
 
+    @property
+    def default_priors(self) -> Mapping[str, Any]:  # type: ignore[override]
+        return {self.keys.number: DEFAULT_COUNT}
+
     def with_priors(self, given: Mapping[str, Any]) -> "ChangePoints":
+        first, step = (f"{self.prefix}baseline.{name}" for name in ("first", "step"))
         for name, prior in given.items():
             whole = name.partition("[")[0]
-            if whole in (HAZARD, LOCATIONS):
+            if whole in (self.keys.hazard, self.keys.locations):
                 raise ModelError(
-                    f"With unknown change points {whole} takes no prior; set baseline.first, "
-                    "baseline.step and baseline.count, or the baseline's grid and spacing."
+                    f"With unknown change points {whole} takes no prior; set {first}, {step} "
+                    f"and {self.keys.number}, or the baseline's grid and spacing."
                 )
-            if whole in ("baseline.first", "baseline.step") and (
+            if whole in (first, step) and (
                 name != whole
                 or priors.is_fixed(prior)
                 or priors.shape_of(prior)
@@ -99,19 +103,20 @@ class ChangePoints(Unknowns):
                     f"With unknown change points {whole} needs one distribution on all positive "
                     "numbers, such as LogNormal or Gamma."
                 )
-        if COUNT not in given:
+        if self.keys.number not in given:
             return self.replace(given={})
-        if not priors.is_fixed(count := given[COUNT]):
+        if not priors.is_fixed(count := given[self.keys.number]):
             if not priors.is_discrete(count):
                 raise ModelError(
-                    f"{COUNT} needs a discrete distribution, such as Poisson(3), or a number."
+                    f"{self.keys.number} needs a discrete distribution, such as Poisson(3), "
+                    "or a number."
                 )
         elif not is_traced((count, self.placing)):
             room = int(np.sum(self.placing.possible)) - 1
             if count.shape or count not in range(room + 1):
                 raise ModelError(
-                    f"Cannot fix {COUNT} at {count}: max_count and the grid allow a whole number "
-                    f"from 0 to {room}."
+                    f"Cannot fix {self.keys.number} at {count}: max_count and the grid allow a "
+                    f"whole number from 0 to {room}."
                 )
         return self.replace(given={COUNT: count})
 
@@ -122,25 +127,29 @@ class ChangePoints(Unknowns):
             weights.ndim != 1 or np.isnan(weights).any() or not np.isfinite(weights[possible]).any()
         ):
             raise ModelError(
-                f"The prior on {COUNT} must be one distribution with weight on a count that "
-                "max_count and the grid allow."
+                f"The prior on {self.keys.number} must be one distribution with weight on a "
+                "count that max_count and the grid allow."
             )
         return self.placing.weighted(weights)
 
-    def move(self, parameter_map: ParameterMap, data: Data, likelihood: Likelihood) -> Move:
+    def move(
+        self, parameter_map: ParameterMap, data: Sequence[Data], likelihood: Likelihood
+    ) -> Move:
         prior = self.prior
         xp, log_count = namespace(prior.log_count, self.starts), prior.log_count
         is_likely = log_count > log_count.max() - 10
         count = xp.argmin(xp.where(is_likely, np.abs(np.arange(self.slots + 1) - 3), np.inf))
         first = xp.tile(xp.asarray(self.starts)[count], (self.strata, 1))
-        levels = Levels(parameter_map)
+        levels = Levels(parameter_map, self.prefix)
         return Jumps(prior, levels, data, likelihood, first, self.watched_times, self.may_sum)
 
     def log_prior(
         self, parameter_map: ParameterMap, position: Array, centred: Params
     ) -> tuple[Array, Any]:
-        prior, locations = self.prior, centred[LOCATIONS]
-        position, owed = Levels(parameter_map).without_spares(position, jnp.isfinite(locations))
+        prior, locations = self.prior, centred[self.keys.locations]
+        position, owed = Levels(parameter_map, self.prefix).without_spares(
+            position, jnp.isfinite(locations)
+        )
         value = owed + jnp.sum(jax.vmap(prior.log_prob)(locations))
         return position, jnp.where(prior.allows(locations), value, -jnp.inf)
 
@@ -151,66 +160,85 @@ class ChangePoints(Unknowns):
         if priors.is_fixed(self.given.get(COUNT)):
             count = jnp.full(self.strata, self.given[COUNT], int)
         else:
-            count = variate(COUNT, Categorical(logits=prior.log_count).expand(shape[:1]).to_event())
-        uniforms = variate(LOCATIONS, Uniform(0.0, 1.0).expand(shape).to_event())
-        return {COUNT: count, LOCATIONS: jax.vmap(prior.placed)(count, uniforms)}
+            count = variate(
+                self.keys.number, Categorical(logits=prior.log_count).expand(shape[:1]).to_event()
+            )
+        uniforms = variate(self.keys.locations, Uniform(0.0, 1.0).expand(shape).to_event())
+        return {
+            self.keys.number: count,
+            self.keys.locations: jax.vmap(prior.placed)(count, uniforms),
+        }
 
     def to_user(self, centred: Params) -> Params:
-        locations = centred[LOCATIONS]
-        xp = namespace(locations, centred[HAZARD])
+        locations = centred[self.keys.locations]
+        xp = namespace(locations, centred[self.keys.hazard])
         used = xp.isfinite(locations)
         levels = xp.concatenate([xp.ones_like(used[..., :1]), used], axis=-1)
         return {
-            COUNT: xp.sum(used, axis=-1),
-            LOCATIONS: xp.where(used, locations, xp.nan),
-            HAZARD: xp.where(levels, centred[HAZARD], xp.nan),
+            self.keys.number: xp.sum(used, axis=-1),
+            self.keys.locations: xp.where(used, locations, xp.nan),
+            self.keys.hazard: xp.where(levels, centred[self.keys.hazard], xp.nan),
         }
 
     def from_user(self, params: Params, xp: Any) -> tuple[Params, Params]:
         rest = {key: value for key, value in params.items() if key not in self.names}
-        if HAZARD in rest:  # The last level is repeated in the spare slots.
-            levels = self._padded(HAZARD, rest[HAZARD], xp)
+        if self.keys.hazard in rest:  # The last level is repeated in the spare slots.
+            levels = self._padded(self.keys.hazard, rest[self.keys.hazard], xp)
             last = xp.sum(~xp.isnan(levels), axis=1, keepdims=True) - 1
-            rest[HAZARD] = xp.where(xp.isnan(levels), xp.take_along_axis(levels, last, 1), levels)
-        locations = self._padded(LOCATIONS, params.get(LOCATIONS, [[]] * self.strata), xp)
+            rest[self.keys.hazard] = xp.where(
+                xp.isnan(levels), xp.take_along_axis(levels, last, 1), levels
+            )
+        locations = self._padded(
+            self.keys.locations, params.get(self.keys.locations, [[]] * self.strata), xp
+        )
         locations = xp.where(xp.isnan(locations), xp.inf, locations)
-        return rest, {LOCATIONS: locations, COUNT: xp.isfinite(locations).sum(axis=1)}
+        return rest, {
+            self.keys.locations: locations,
+            self.keys.number: xp.isfinite(locations).sum(axis=1),
+        }
 
     def check_values(self, params: Params) -> None:
         levels, own = (
-            ~np.isnan(self._padded(HAZARD, params[HAZARD], np)),
+            ~np.isnan(self._padded(self.keys.hazard, params[self.keys.hazard], np)),
             self.from_user(params, np)[1],
         )
-        locations, count = own[LOCATIONS], own[COUNT]
+        locations, count = own[self.keys.locations], own[self.keys.number]
         falls = np.isfinite(locations[:, 1:]) & (locations[:, 1:] <= locations[:, :-1])
         if np.any(locations <= 0) or falls.any():
             raise ModelError(
-                f"{LOCATIONS} must be positive and increasing, with any NaN at the end."
+                f"{self.keys.locations} must be positive and increasing, with any NaN at the end."
             )
         if np.any(levels != (np.arange(levels.shape[1]) <= count[:, None])):
-            raise ModelError(f"{HAZARD} needs one more level than there are times in {LOCATIONS}.")
-        if np.any(np.ravel(params.get(COUNT, count)) != count):
-            raise ModelError(f"{COUNT} is not the number of times in {LOCATIONS}; leave it out.")
+            raise ModelError(
+                f"{self.keys.hazard} needs one more level than there are times in "
+                f"{self.keys.locations}."
+            )
+        if np.any(np.ravel(params.get(self.keys.number, count)) != count):
+            raise ModelError(
+                f"{self.keys.number} is not the number of times in {self.keys.locations}; "
+                "leave it out."
+            )
 
     def adopted(self, draws: Params) -> Params:
         """In float32 a change point can fall on the wrong side of the events at its time."""
-        if self.placing.grid is None or LOCATIONS not in draws:
+        if self.placing.grid is None or self.keys.locations not in draws:
             return {}
-        grid, given = self.placing.grid, draws[LOCATIONS]
+        grid, given = self.placing.grid, draws[self.keys.locations]
         nearest = grid[np.searchsorted((grid[1:] + grid[:-1]) / 2, np.nan_to_num(given))]
         if len(off := given[np.isfinite(given) & ~np.isclose(given, nearest, 1e-6, 0)]):
             raise ModelError(
-                f"The draws of {LOCATIONS} hold {off[0]:g}, which is not on this model's grid. "
-                "Use the grid under which the draws were made, or grid=None."
+                f"The draws of {self.keys.locations} hold {off[0]:g}, which is not on this "
+                "model's grid. Use the grid under which the draws were made, or grid=None."
             )
-        return {LOCATIONS: np.where(np.isfinite(given), nearest, given)}
+        return {self.keys.locations: np.where(np.isfinite(given), nearest, given)}
 
-    def in_use(self, role: str, draws: Params) -> np.ndarray | None:
-        return np.isfinite(draws[LOCATIONS]) if role == "step" else None
+    def in_use(self, name: str, draws: Params) -> np.ndarray | None:
+        is_own = name == f"{self.prefix}baseline.step"
+        return np.isfinite(draws[self.keys.locations]) if is_own else None
 
     def log_priors(self, draws: Params) -> dict[str, tuple[np.ndarray, float]]:
         weights = log_count_weights(self.given, self.slots)
-        return {COUNT: (weights[draws[COUNT].astype(int)], weights.max())}
+        return {self.keys.number: (weights[draws[self.keys.number].astype(int)], weights.max())}
 
     def notes(self, design: Design) -> list[str]:
         times, ties = np.unique(design.outcome.stop[design.outcome.events > 0], return_counts=True)
@@ -224,37 +252,42 @@ class ChangePoints(Unknowns):
 
     def hazard_at(self, params: Params, stratum: int, time: float) -> np.ndarray:
         """From draws of the user's parameters, shaped (chain, draw, ...)."""
-        shape = (*params["coef"].shape[:2], self.strata, -1)
+        shape = (*params[f"{self.prefix}coef"].shape[:2], self.strata, -1)
         locations, levels = (
-            params[key].reshape(shape)[:, :, stratum] for key in (LOCATIONS, HAZARD)
+            params[key].reshape(shape)[:, :, stratum]
+            for key in (self.keys.locations, self.keys.hazard)
         )
         return np.take_along_axis(levels, np.sum(locations < time, -1, keepdims=True), -1)[..., 0]
 
     def summary_rows(self, params: Params, strata: Sequence[Any] | None) -> dict[str, Any]:
         """The count, and the hazard at fixed times: unlike slots, they always mean one thing."""
-        rows, counts = {}, np.atleast_3d(params[COUNT])
+        rows, counts = {}, np.atleast_3d(params[self.keys.number])
         for index, label in enumerate([None] if strata is None else strata):
             if not priors.is_fixed(self.given.get(COUNT)):
-                rows[COUNT if strata is None else f"{COUNT}[{label}]"] = counts[:, :, index]
+                rows[self.keys.number if strata is None else f"{self.keys.number}[{label}]"] = (
+                    counts[:, :, index]
+                )
             for time in np.unique(self.watched_times):
                 where = f"t={time:.6g}" if strata is None else f"{label}, t={time:.6g}"
-                rows[f"{HAZARD}[{where}]"] = self.hazard_at(params, index, time)
+                rows[f"{self.keys.hazard}[{where}]"] = self.hazard_at(params, index, time)
         return rows
 
     def cautions(self, pooled: Params) -> list[str]:
         most, grid = self.slots, self.placing.grid
-        share = np.max(np.mean(pooled[COUNT] == most, axis=0))
+        share = np.max(np.mean(pooled[self.keys.number] == most, axis=0))
         if share <= _MOST_AT_THE_CAP or (grid is not None and np.isfinite(grid).sum() <= most):
             return []
         if not np.isfinite(log_count_weights(self.given, most + 1)[-1]):
             return []
+        whose = self.prefix and f" for {self.prefix[:-1]}"
         return [
-            f"{share:.0%} of the draws have the most change points allowed, so the posterior "
-            f"presses on max_count={most}. Raise it, as in ChangePoint(max_count={2 * most})."
+            f"{share:.0%} of the draws have the most change points allowed{whose}, so the "
+            f"posterior presses on max_count={most}. Raise it, as in "
+            f"ChangePoint(max_count={2 * most})."
         ]
 
     def problems(self, acceptance: Mapping[str, float]) -> list[str]:
-        if (rate := acceptance.get(RUNS, 1.0)) >= _LEAST_RUN_RATE:
+        if (rate := acceptance.get(self.prefix + RUNS, 1.0)) >= _LEAST_RUN_RATE:
             return []
         return [
             f"Only {rate:.1%} of the runs of jumps were accepted, so the change points hardly "
@@ -264,7 +297,7 @@ class ChangePoints(Unknowns):
 
     def _padded(self, key: str, given: Any, xp: Any) -> Any:
         """Locations or levels as (stratum, slot), filled out with NaN."""
-        slots = self.slots + (key == HAZARD)
+        slots = self.slots + (key == self.keys.hazard)
         is_ragged = isinstance(given, list | tuple) and any(
             isinstance(row, list | tuple) or np.ndim(row) for row in given
         )

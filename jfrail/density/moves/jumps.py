@@ -9,6 +9,7 @@ the proposals, and each move is judged on the true one.
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -24,8 +25,8 @@ from jfrail.density.likelihood import Likelihood
 from jfrail.density.moves import auxiliary, cumulative_sums, metric
 from jfrail.density.moves.base import Move, Tallies
 from jfrail.density.moves.cumulative_sums import Spells, Sums
-from jfrail.density.moves.levels import HAZARD, Levels
-from jfrail.density.moves.locations import COUNT, LOCATIONS, LocationPrior
+from jfrail.density.moves.levels import Levels
+from jfrail.density.moves.locations import LocationPrior, keys_of
 from jfrail.density.moves.proposals import EVENTS, EXPOSURE, LEVEL, PLACE, TIME, StepFunction, row
 from jfrail.density.moves.walk import MOVES, uniforms_shape, walk
 from jfrail.density.parameters.map import ParameterMap
@@ -41,55 +42,68 @@ class Jumps(Move):
         self,
         prior: LocationPrior,
         levels: Levels,
-        data: Data,
+        all_data: Sequence[Data],
         likelihood: Likelihood,
         first_locations: Any,
         watched_times: Any,
         may_sum: bool,
     ) -> None:
-        self.prior, self.levels = prior, levels
+        self.prior, self.levels, self.keys = prior, levels, keys_of(levels.prefix)
+        data = all_data[levels.outcome]
         self.first_locations, self.watched_times = first_locations, watched_times
         strata, slots = first_locations.shape
         self.extra_coordinates = strata * (metric.SHARES - slots - 1)
         self.nodes = nodes = cumulative_sums.nodes_for(prior.span, prior.grid, data)
         self.events, self.exposure = cumulative_sums.totals(nodes, strata, data)
-        self.spells = None
-        if may_sum and data.upper is None and isinstance(likelihood.integrators[0], Moments):
-            (group,), frailty = data.layout.groups, likelihood.integrators[0].frailty
-            if data.entry is None or frailty.is_constant:
+        self.spells, integrator = None, likelihood.integrators[0]
+        if (
+            may_sum
+            and isinstance(integrator, Moments)
+            and all(own.upper is None for own in all_data)
+        ):
+            sharing, frailty = (
+                [own.hazard.prefix for own in integrator.outcomes],
+                integrator.frailty,
+            )
+            is_selected = not frailty.is_constant and any(own.entry is not None for own in all_data)
+            if levels.prefix in sharing and not is_selected:
+                (group,), self.place = data.layout.groups, sharing.index(levels.prefix)
                 start, stop, _ = in_periods(data, group, frailty.knots)
                 self.spells = Spells(nodes, strata, group.gather(data.stratum), start, stop)
 
     def init(self) -> Latent:
-        return {LOCATIONS: self.first_locations}
+        return {self.keys.locations: self.first_locations}
 
     def restricted(self, position: Array, latent: Latent) -> tuple[Array, Any]:
-        return self.levels.without_spares(position, jnp.isfinite(latent[LOCATIONS]))
+        return self.levels.without_spares(position, jnp.isfinite(latent[self.keys.locations]))
 
     def decode(self, likelihood: Likelihood, params: Params, latent: Latent) -> tuple[Params, Any]:
-        locations = latent[LOCATIONS]
-        return {LOCATIONS: locations}, jnp.sum(jax.vmap(self.prior.log_prob)(locations))
+        locations = latent[self.keys.locations]
+        return {self.keys.locations: locations}, jnp.sum(jax.vmap(self.prior.log_prob)(locations))
 
     def encode(self, likelihood: Likelihood, params: Params) -> Latent:
-        return {LOCATIONS: params[LOCATIONS]}
+        return {self.keys.locations: params[self.keys.locations]}
 
     def record(self, latent: Latent) -> Latent:
-        return {LOCATIONS: latent[LOCATIONS], COUNT: jnp.isfinite(latent[LOCATIONS]).sum(axis=-1)}
+        return {
+            self.keys.locations: latent[self.keys.locations],
+            self.keys.number: jnp.isfinite(latent[self.keys.locations]).sum(axis=-1),
+        }
 
     def coordinates(self, position: Array, latent: Latent) -> Array:
         return metric.coordinates(self.levels, self._shares(latent), position)
 
     def metric_given(self, latent: Latent, learnt: Metric) -> Metric:
-        return metric.given(self.levels, self._shares(latent), latent[LOCATIONS], learnt)
+        return metric.given(self.levels, self._shares(latent), latent[self.keys.locations], learnt)
 
     def watched(self, position: Array, latent: Latent) -> list[Array]:
-        locations = latent[LOCATIONS]
+        locations = latent[self.keys.locations]
         segment = jnp.sum(locations[:, None] < self.watched_times[None, :, None], axis=-1)
         levels = jnp.take_along_axis(self.levels.read(position), segment, axis=1)
         return [levels.ravel(), jnp.sum(jnp.isfinite(locations), axis=-1)]
 
     def _shares(self, latent: Latent) -> metric.Shares:
-        edges = jax.vmap(self.prior.edges)(latent[LOCATIONS])
+        edges = jax.vmap(self.prior.edges)(latent[self.keys.locations])
         return metric.shares(jnp.asarray(self.nodes), self.events, edges)
 
     def _places(self, times: Array) -> Array:
@@ -154,9 +168,11 @@ class Jumps(Move):
             )
             return put(last), (summed(last) - summed(start), tally)
 
-        levels = self.levels.read(position, jnp.isfinite(params[LOCATIONS]))
+        levels = self.levels.read(position, jnp.isfinite(params[self.keys.locations]))
         state, (gains, tallies) = jax.lax.scan(
-            one, (levels, params[LOCATIONS]), (jnp.arange(len(levels)), all_sums, uniforms)
+            one,
+            (levels, params[self.keys.locations]),
+            (jnp.arange(len(levels)), all_sums, uniforms),
         )
         return state[0], state[1], jnp.sum(gains), jnp.sum(tallies, axis=0)
 
@@ -170,12 +186,12 @@ class Jumps(Move):
         roughly: Array | bool,
     ) -> tuple[Array, Params, Tallies]:
         def with_steps(levels: Array, locations: Array) -> dict[str, Array]:
-            hazard = parameter_map.scales.rate * jnp.exp(levels)
-            return {**params, HAZARD: hazard, LOCATIONS: locations}
+            hazard = parameter_map.outcomes[self.levels.prefix].scales.rate * jnp.exp(levels)
+            return {**params, self.keys.hazard: hazard, self.keys.locations: locations}
 
         integrator: Any = likelihood.integrators[0]
-        log_path = None if self.spells is None else integrator.log_path(params, 0)
-        shape = params[LOCATIONS].shape
+        log_path = None if self.spells is None else integrator.log_path(params, self.place)
+        shape = params[self.keys.locations].shape
         pairs = _DIRECT_PAIRS if log_path is None else _summed_pairs(likelihood, shape[0])
         seed, chance, for_spares, for_walk = _uniforms(
             key, (2,), (), (2, *shape), (shape[0], *uniforms_shape(pairs))
@@ -188,7 +204,10 @@ class Jumps(Move):
             moves = {}
         else:
             frailty_key = as_key((seed * 2.0**32).astype("uint32"))
-            hazard, cells = integrator.outcomes[0].hazard, integrator.outcomes[0].cells
+            hazard, cells = (
+                integrator.outcomes[self.place].hazard,
+                integrator.outcomes[self.place].cells,
+            )
             w, true_gain = auxiliary.draw(frailty_key, integrator, params)
             risk = jnp.exp(hazard.linear_predictor(params, cells.rows) + log_path)
             exposure = self.spells.accumulate(risk * cells.blocks.spread(w))
@@ -199,13 +218,15 @@ class Jumps(Move):
                 # Far from the posterior a run moves so far that, on large data, it always fails.
                 accepted = (roughly & jnp.isfinite(log_ratio)) | (jnp.log(chance) < log_ratio)
                 levels = jnp.where(accepted, levels, self.levels.read(position))
-                locations = jnp.where(accepted, locations, params[LOCATIONS])
+                locations = jnp.where(accepted, locations, params[self.keys.locations])
                 moves = {RUNS: jnp.stack([accepted, True]).astype(int)}
                 tally = tally * moves[RUNS][None]
         # Box and Muller's normal variates compile far sooner than the inverse error function.
         spare = jnp.sqrt(-2 * jnp.log(1 - for_spares[0])) * jnp.cos(math.tau * for_spares[1])
         position = self.levels.written(position, levels, jnp.isfinite(locations), spare)
-        return position, with_steps(levels, locations), dict(zip(MOVES, tally, strict=True)) | moves
+        tallies = dict(zip(MOVES, tally, strict=True)) | moves
+        named = {self.levels.prefix + name: counts for name, counts in tallies.items()}
+        return position, with_steps(levels, locations), named
 
 
 def _summed_pairs(likelihood: Likelihood, strata: int) -> int:

@@ -10,12 +10,11 @@ from jaxtyping import Bool, Float
 
 from jfrail.core.arrays import namespace
 from jfrail.core.parts import Params, Part
+from jfrail.density.moves.locations import HAZARD
 from jfrail.density.moves.proposals import Links
 from jfrail.density.parameters.densities import log_scale_moments
 from jfrail.density.parameters.map import ParameterMap
 from jfrail.density.parameters.rules import Given, Rule, Units
-
-HAZARD = "baseline.hazard"
 
 
 def _log_density(rule: Rule, z: Array, units: Units) -> Array:
@@ -30,13 +29,17 @@ class Levels(Part):
     is harmless to a gradient step, and the density stays a proper one across counts.
     """
 
-    def __init__(self, parameter_map: ParameterMap) -> None:
-        self.first, self.step = (entry for entry in parameter_map.entries if entry.key == HAZARD)
+    def __init__(self, parameter_map: ParameterMap, prefix: str) -> None:
+        self.prefix, self.outcome, key = (
+            prefix,
+            parameter_map.prefixes.index(prefix),
+            prefix + HAZARD,
+        )
+        self.first, self.step = (entry for entry in parameter_map.entries if entry.key == key)
         self.first_at, self.steps_at = (
-            parameter_map.span(HAZARD, role).indices(parameter_map.size)[:2]
+            parameter_map.span(key, role).indices(parameter_map.size)[:2]
             for role in ("first", "step")
         )
-        self.size = parameter_map.size
         moments = [log_scale_moments(e.rules[0].prior)[:2] for e in (self.first, self.step)]
         xp = namespace(*moments[0], *moments[1])
         self.normals = xp.hstack([xp.stack([m, 1 / xp.clip(v, 1e-5, 25.0)]) for m, v in moments])

@@ -1,7 +1,7 @@
 """The prior on how many change points there are, and where."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,19 @@ from jfrail.baseline.changepoint import ChangePoint
 from jfrail.core.arrays import namespace
 from jfrail.core.parts import Part
 
-COUNT, LOCATIONS = "baseline.count", "baseline.locations"
+COUNT, LOCATIONS, HAZARD = "baseline.count", "baseline.locations", "baseline.hazard"
+
+
+class Keys(NamedTuple):
+    """Those three names, for one of a model's outcomes."""
+
+    number: str
+    locations: str
+    hazard: str
+
+
+def keys_of(prefix: str) -> Keys:
+    return Keys(prefix + COUNT, prefix + LOCATIONS, prefix + HAZARD)
 
 
 def _log_totals(baseline: ChangePoint) -> np.ndarray:

@@ -40,21 +40,24 @@ def shares(nodes: Array, events: tuple[Any, Any], edges: Array) -> Shares:
     return jax.vmap(one)(events, edges)
 
 
-def _others(levels: Levels) -> np.ndarray:
-    return np.r_[: levels.first_at[0], levels.steps_at[1] : levels.size]
+def _others(levels: Levels, size: int) -> np.ndarray:
+    return np.r_[: levels.first_at[0], levels.steps_at[1] : size]
 
 
 def coordinates(levels: Levels, shares: Shares, position: Array) -> Array:
     means = jnp.sum(shares.weights * levels.read(position)[:, None], axis=-1)
-    return jnp.concatenate([position[_others(levels)], means.ravel()])
+    return jnp.concatenate([position[_others(levels, len(position))], means.ravel()])
 
 
 def given(levels: Levels, shares: Shares, locations: Array, learnt: Metric) -> Metric:
-    size, events = levels.size, shares.events
+    events = shares.events
+    size = len(learnt.inverse) + events.size - SHARES * len(events)
     unit = jnp.eye(size)
     each = jax.vmap(levels.read, out_axes=-1)(unit)
     means = shares.weights @ each
-    explained = learnt.inverse @ jnp.concatenate([unit[_others(levels)], means.reshape(-1, size)])
+    explained = learnt.inverse @ jnp.concatenate(
+        [unit[_others(levels, size)], means.reshape(-1, size)]
+    )
     own = (jnp.sqrt(jnp.maximum(events, 0))[..., None] * each).reshape(-1, size)
     shared = (jnp.sqrt(events.sum(axis=1) / SHARES)[:, None, None] * means).reshape(-1, size)
     steps = jnp.where(jnp.isfinite(locations), levels.normals[3], 1.0)

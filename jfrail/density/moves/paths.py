@@ -6,7 +6,7 @@ so what is held is each one's distance from a gamma approximation to its conditi
 innovations then follow the parameters, almost as if they too were integrated out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -39,7 +39,9 @@ class Periods(NamedTuple):
 
 
 class Innovations(Unknowns):
-    def move(self, parameter_map: ParameterMap, data: Data, likelihood: Likelihood) -> Move:
+    def move(
+        self, parameter_map: ParameterMap, data: Sequence[Data], likelihood: Likelihood
+    ) -> Move:
         slots, periods = _integrator(likelihood).period_events.shape
         return PathUpdates((periods - 1, slots))
 

@@ -9,7 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from jfrail.core import limits
-from jfrail.density.bound import BoundModel
+from jfrail.density.bound import Bound, BoundModel
 from jfrail.density.effects.build import Levels
 from jfrail.density.effects.model import Effects
 from jfrail.density.effects.term import NormalEffects
@@ -24,41 +24,62 @@ class Copies(NamedTuple):
     of the gradient gives a column of every block.
     """
 
-    bound: BoundModel
+    bound: Bound
     effect: np.ndarray
     """Shaped (cluster, copy): which of all the effects, laid end to end, it is a copy of."""
     unit: np.ndarray
     """For each copy, the effect that moves a typical row's log hazard by 1."""
 
 
-def effects_of(bound: BoundModel) -> list[np.ndarray]:
+def effects_of(bound: Bound) -> list[np.ndarray]:
     """For each term, the numbers of its effects, shaped (level, column)."""
     sizes = [term.count * len(term.columns) for term in bound.effects.terms]
     pieces = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
     return [own.reshape(t.count, -1) for own, t in zip(pieces, bound.effects.terms, strict=True)]
 
 
-def copies_of(bound: BoundModel) -> Copies:
-    covariates, count = bound.design.covariates, len(bound.design.clusters)
-    assert covariates.level is not None
-    terms, codes, effect, unit = [], [], [], []
+def levels_by_outcome(bound: Bound, term: NormalEffects) -> dict[str, np.ndarray]:
+    """Each row's level, in the outcomes that have this term."""
+    return {
+        name: np.asarray(own.design.covariates.level)[:, other.index]
+        for name, own in bound.outcomes.items()
+        for other in own.effects.terms
+        if other.group == term.group
+    }
+
+
+def copies_of(bound: Bound) -> Copies:
+    designs, count = bound.design.outcomes, len(bound.design.clusters)
+    counts, codes, effect, unit = {}, {}, [], []
     for term, numbers in zip(bound.effects.terms, effects_of(bound), strict=True):
-        keys = covariates.cluster.astype(np.int64) * term.count + covariates.level[:, term.index]
-        pairs, pair = np.unique(keys, return_inverse=True)
+        keys = {
+            name: designs[name].covariates.cluster.astype(np.int64) * term.count + level
+            for name, level in levels_by_outcome(bound, term).items()
+        }
+        pairs = np.unique(np.concatenate(list(keys.values())))
         cluster, level = np.divmod(pairs, term.count)
         rank = np.arange(len(pairs)) - np.searchsorted(cluster, cluster)
         most = int(rank.max()) + 1
         unit += [term.unit] * most
         limits.check(limits.LAPLACE_PAIRS, count * sum(map(len, unit)) ** 2, _SUBJECT)
         # No row reads a spare copy, so it may stand for any level that the cluster has.
-        levels = np.repeat(level[rank == 0, None], most, axis=1)
+        levels = np.zeros((count, most), int)
+        levels[cluster[rank == 0]] = level[rank == 0, None]
         levels[cluster, rank] = level
-        terms.append(term.replace(count=count * most, basis=None))
-        codes.append((cluster * most + rank)[pair])
+        counts[term.group] = count * most
+        for name, own in keys.items():
+            codes[name, term.group] = (cluster * most + rank)[np.searchsorted(pairs, own)]
         effect.append(numbers[levels].reshape(count, -1))
-    design = replace(bound.design, covariates=replace(covariates, level=np.column_stack(codes)))
-    private = replace(bound, design=design, levels=Levels({}, Effects(terms)))
-    return Copies(private, np.hstack(effect), np.concatenate(unit))
+
+    def private(name: str, own: BoundModel) -> BoundModel:
+        terms = [term.replace(count=counts[term.group], basis=None) for term in own.effects.terms]
+        level = np.column_stack([codes[name, term.group] for term in terms]) if terms else None
+        design = replace(own.design, covariates=replace(own.design.covariates, level=level))
+        effects = Effects(terms, [-1] * len(terms), [None] * len(terms))
+        return replace(own, design=design, levels=Levels({}, effects))
+
+    outcomes = {name: private(name, own) for name, own in bound.outcomes.items()}
+    return Copies(bound.with_outcomes(outcomes), np.hstack(effect), np.concatenate(unit))
 
 
 def related(term: NormalEffects) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -77,7 +98,7 @@ class Blocks:
     A block-diagonal matrix is one flat array, which `stacks` cuts into blocks of each size.
     """
 
-    def __init__(self, bound: BoundModel, copies: Copies) -> None:
+    def __init__(self, bound: Bound, copies: Copies) -> None:
         every = effects_of(bound)
         tied = [copies.effect, *every]
         for term, numbers in zip(bound.effects.terms, every, strict=True):

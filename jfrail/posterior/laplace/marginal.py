@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jfrail.core.compiling import Program, program
-from jfrail.density.bound import BoundModel
+from jfrail.density.bound import Bound
 from jfrail.density.effects.model import Effects
 from jfrail.density.effects.term import NormalEffects
 from jfrail.density.parameters.map import ParameterMap
@@ -68,7 +68,7 @@ class _Mode(NamedTuple):
 class Marginal:
     """Each call starts from the last one's mode."""
 
-    def __init__(self, bound: BoundModel, with_prior: bool) -> None:
+    def __init__(self, bound: Bound, with_prior: bool) -> None:
         self.bound, self.with_prior, copies = bound, with_prior, copies_of(bound)
         self._blocks, self._effect = Blocks(bound, copies), copies.effect
         self._pairs = self._blocks.places(copies.effect[:, :, None], copies.effect[:, None])

@@ -3,24 +3,26 @@
 import numpy as np
 
 from jfrail.data.design.groupings import INTERCEPT
-from jfrail.density.bound import BoundModel
+from jfrail.density.bound import Bound
 from jfrail.density.effects.term import NormalEffects
+from jfrail.posterior.laplace.layout import levels_by_outcome
 
 _FEWEST_EVENTS = 3.0
 
 
-def _events(bound: BoundModel, term: NormalEffects) -> np.ndarray:
+def _events(bound: Bound, term: NormalEffects) -> np.ndarray:
     """In each level that has rows."""
-    assert bound.design.covariates.level is not None
-    level = bound.design.covariates.level[:, term.index]
-    return np.bincount(level, bound.design.outcome.total_events)[np.unique(level)]
+    levels = levels_by_outcome(bound, term)
+    events = np.concatenate([bound.design.outcomes[name].outcome.total_events for name in levels])
+    level = np.concatenate(list(levels.values()))
+    return np.bincount(level, events)[np.unique(level)]
 
 
-def _has_free_sd(bound: BoundModel, term: NormalEffects) -> bool:
+def _has_free_sd(bound: Bound, term: NormalEffects) -> bool:
     return bool(bound.parameters.shown[term.name_of("sd")].free.any())
 
 
-def _remedy(bound: BoundModel, term: NormalEffects) -> str:
+def _remedy(bound: Bound, term: NormalEffects) -> str:
     if term.basis is not None or term.columns != (INTERCEPT,) or bound.design.cluster_name:
         return "Use sample()."
     column = term.group.rpartition(":")[2]
@@ -31,7 +33,7 @@ def _remedy(bound: BoundModel, term: NormalEffects) -> str:
     )
 
 
-def roughness(bound: BoundModel) -> list[str]:
+def roughness(bound: Bound) -> list[str]:
     """A warning for each grouping whose levels say too little for their effects to be normal."""
     return [
         f"The levels of {term.group} hold {events:.2g} events on average. With so few, Laplace's "
@@ -43,7 +45,7 @@ def roughness(bound: BoundModel) -> list[str]:
     ]
 
 
-def failure(bound: BoundModel) -> str | None:
+def failure(bound: Bound) -> str | None:
     """With an effect for each event, the approximation can rise without end as the sd grows."""
     for term in bound.effects.terms:
         if _has_free_sd(bound, term) and _events(bound, term).max() <= 1:

@@ -9,7 +9,7 @@ from jax import Array
 from scipy.optimize import minimize
 
 from jfrail.core.compiling import program
-from jfrail.density.bound import BoundModel
+from jfrail.density.bound import Bound
 from jfrail.density.target import ModelTarget
 from jfrail.posterior.laplace.marginal import Marginal
 from jfrail.sampling.mode import Modes, starts_at
@@ -32,7 +32,7 @@ def _starts(density: ModelTarget, offsets: Array) -> Array:
     return starts_at(density, offsets)
 
 
-def _escapes(bound: BoundModel, top: np.ndarray, start: np.ndarray) -> Iterator[np.ndarray]:
+def _escapes(bound: Bound, top: np.ndarray, start: np.ndarray) -> Iterator[np.ndarray]:
     """Further starts. A correlation of the wrong sign drives an sd to 0, and then cannot change."""
     for term in bound.effects.terms:
         if "correlation" not in term.parameters:
@@ -46,10 +46,11 @@ def _escapes(bound: BoundModel, top: np.ndarray, start: np.ndarray) -> Iterator[
             yield moved
 
 
-def marginal_maximum(bound: BoundModel, density: ModelTarget, offsets: np.ndarray) -> Top:
+def marginal_maximum(bound: Bound, density: ModelTarget, offsets: np.ndarray) -> Top:
     marginal = Marginal(bound, with_prior=bool(density.switches[0]))
     # With about this curvature assumed at first, no early step throws an sd to 0.
-    inverse = np.eye(density.size) / max(1, bound.design.outcome.total_events.sum()) ** 0.5
+    events = sum(own.outcome.total_events.sum() for own in bound.design.outcomes.values())
+    inverse = np.eye(density.size) / max(1, events) ** 0.5
     options = {"gtol": _LEAST_SLOPE, "maxiter": _MOST_STEPS, "hess_inv0": inverse}
 
     def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
