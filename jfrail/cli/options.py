@@ -24,6 +24,10 @@ def _either(help: str) -> dict[str, Any]:
     return {"action": BooleanOptionalAction, "help": help}
 
 
+def _repeated(metavar: str, help: str) -> dict[str, Any]:
+    return _value(metavar, help) | {"action": "append"}
+
+
 def _pairs(metavar: str, help: str) -> dict[str, Any]:
     return _value(metavar, f"{help}; may be repeated", assignment) | {"action": "append"}
 
@@ -43,10 +47,19 @@ FILE = {
     "header_row": _value("N", "the line of column names, counted from 1", int),
 }
 MODEL = {
-    "formula": _value("F", "such as 'Surv(time, status) ~ age + cluster(id)'"),
+    "formula": _repeated(
+        "F",
+        "such as 'Surv(time, status) ~ age + cluster(id)'; or NAME=F for each of several outcomes",
+    ),
     "frailty": _value("NAME", "gamma (default), none, lognormal, 'dynamic(knots=[6, 12])', ..."),
-    "baseline": _value("NAME", "weibull (default), changepoint, 'piecewise(knots=3)', ..."),
-    "link": _value("NAME", "log (default), additive or 'box_cox(0.5, constraint=truncate)'"),
+    "baseline": _repeated(
+        "NAME",
+        "weibull (default), changepoint, 'piecewise(knots=3)', ...; OUTCOME=NAME sets one",
+    ),
+    "link": _repeated(
+        "NAME",
+        "log (default), additive or 'box_cox(0.5, constraint=truncate)'; OUTCOME=NAME sets one",
+    ),
     "box_cox": _value("POWER", "short for --link 'box_cox(POWER)'", float),
     "prior": _pairs("NAME=TEXT", "such as 'coef[age]=Normal(0, 1)'; a number fixes the parameter"),
     "effects": _pairs(
@@ -55,6 +68,11 @@ MODEL = {
         "'correlated(matrix.csv)'",
     ),
     "missing": _value("RULE", "raise (default), or drop incomplete rows"),
+    "terminal": _repeated("NAME", "an outcome that ends the others; may be repeated"),
+    "transition": _pairs("NAME=FROM,TO", "the two states that an outcome joins"),
+    "outcome_data": _pairs("NAME=FILE", "an outcome's own table, in place of the common one"),
+    "outcome_column": _value("COLUMN", "each outcome takes the rows that hold its name here"),
+    "subject": _value("COLUMN", "the subjects of start-stop rows, where a cluster holds several"),
 }
 SEED = {"seed": _value("N", "of the random numbers (default 0)", int)}
 PROGRESS = {"progress": _either("by default shown on a terminal")}
@@ -85,7 +103,9 @@ _FRAILTY = {
         "W", "marginal, cluster, a fixed value, or the groups to condition on: A,B", name_or_number
     )
 }
+_OUTCOME = {"outcome": _value("NAME", "which of several outcomes")}
 _QUESTION = {
+    **_OUTCOME,
     "newdata": _path("FILE", "rows of covariates"),
     "by": _value("COLUMN", "one answer for each of its values"),
     **_FRAILTY,
@@ -117,8 +137,14 @@ PREDICTION = {
     "times": _value("T,T", "for quantiles, probabilities", numbers) | {"required": True},
     "set": _pairs("COLUMN=VALUE", "a covariate's value in every row"),
     "kind": _value(
-        "NAME", "survival, hazard, cumulative_hazard, recurrences, restricted_mean or quantile"
+        "NAME",
+        "survival, hazard, cumulative_hazard, recurrences, restricted_mean, quantile, "
+        "cumulative_incidence or state",
     ),
+    **_OUTCOME,
+    "state": _value("NAME", "the state that the subject is in at the time --given"),
+    "history": _path("FILE", "each subject's rows so far, or NAME=FILE for each outcome")
+    | {"action": "append"},
     **_FRAILTY,
     **_LEVEL,
     "given": _value("T", "a time up to which there was no event", float),
@@ -154,7 +180,6 @@ FOLLOW_UP = {
     "censoring": _value("T", "a time, a distribution such as 'Uniform(0, 9)', or both, by a comma"),
     "censoring_rate": _value("P", "add dropout, so that this share has no event", float),
     "recurrent": _either("whether a subject goes on after an event; by default the data decide"),
-    "subject": _value("COLUMN", "the subjects of start-stop rows"),
     "visits": _value("T,T", "the times at which intervals end, or their number", numbers),
     "max_events": _value("N", "stop with an error beyond this many", int),
 }

@@ -7,15 +7,17 @@ import pandas as pd
 
 import jfrail as jf
 from jfrail.cli import options
+from jfrail.cli.outcomes import plain_and_named
 from jfrail.cli.output import checked_out, emit
-from jfrail.cli.sources import read_data, read_groups
+from jfrail.cli.sources import read_groups, read_rows
 from jfrail.cli.values import assigned, given, refuse
-from jfrail.core.errors import DataError, choices
+from jfrail.core.errors import DataError, JfrailError, choices
 from jfrail.data.design import Design
 from jfrail.data.design.columns import as_dates, as_numbers, as_truths
+from jfrail.data.design.joint import JointDesign
 from jfrail.model.fit import posterior_of
 
-_SHARED = ("times", "kind", "frailty", "given", "average", "level")
+_SHARED = ("times", "kind", "frailty", "given", "average", "level", "outcome", "state")
 
 
 def _typed(text: str, column: pd.Series) -> Any:
@@ -36,34 +38,53 @@ def _typed(text: str, column: pd.Series) -> Any:
     return as_numbers(values)[0] if dtype.kind in "iuf" else text
 
 
-def _changed(rows: pd.DataFrame, pairs: Any, design: Design) -> pd.DataFrame:
-    rows, used = rows.copy(), {str(name): name for name in design.columns}
+def _changed(rows: pd.DataFrame, pairs: Any, design: Design | JointDesign) -> pd.DataFrame:
+    rows, designs = rows.copy(), design.outcomes.values()
+    used = {str(name): own.table[name] for own in designs for name in own.columns}
     for name, text in assigned(pairs).items():
         if name not in used:
             raise DataError(f"The formula uses no column {name!r}. {choices(name, used)}")
-        rows[used[name]] = _typed(text, design.table[used[name]])
+        rows[used[name].name] = _typed(text, used[name])
     return rows
+
+
+def _history(arguments: Namespace) -> Any:
+    plain, named = plain_and_named(arguments.history)
+    if plain is None:
+        return {name: read_rows(file, arguments) for name, file in named.items()}
+    if len(arguments.history) > 1:
+        raise JfrailError("Give one --history FILE, or --history NAME=FILE for each outcome.")
+    return read_rows(plain, arguments)
 
 
 def predict(arguments: Namespace) -> None:
     path = checked_out(arguments)
-    if arguments.newdata is None and arguments.reference is None:
+    if not given(arguments, ("newdata", "reference", "history")):
         refuse(arguments, options.FILE, "without a file of new data")
     fit = jf.load(arguments.fit)
     read_groups(arguments, fit)
-    design = posterior_of(fit).bound.design
+    design = posterior_of(fit).model.design
+    asked = given(arguments, _SHARED) | (
+        {"history": _history(arguments)} if arguments.history else {}
+    )
+    is_contrast = bool(arguments.versus) or arguments.reference is not None
+    rows: Any
     if arguments.newdata is not None:
-        rows = read_data(arguments.newdata, arguments)
-    elif arguments.set and not arguments.average:
+        rows = read_rows(arguments.newdata, arguments)
+    elif arguments.set and (arguments.history or not arguments.average):
         rows = pd.DataFrame(index=range(1))
+    elif not arguments.history:
+        rows = next(iter(design.outcomes.values())).table
+    elif is_contrast:
+        raise JfrailError("A contrast with --history needs the covariates: give NEWDATA or --set.")
     else:
-        rows = design.table
-    rows = _changed(rows, arguments.set, design)
-    if arguments.versus or arguments.reference is not None:
-        other = rows if arguments.reference is None else read_data(arguments.reference, arguments)
+        rows = None
+    rows = _changed(rows, arguments.set, design) if arguments.set else rows
+    if is_contrast:
+        other = rows if arguments.reference is None else read_rows(arguments.reference, arguments)
         other = _changed(other, arguments.versus, design)
-        table = fit.contrast(rows, other, **given(arguments, (*_SHARED, "scale")))
+        table = fit.contrast(rows, other, **asked, **given(arguments, ["scale"]))
     else:
         refuse(arguments, ["scale"], "without --versus or --reference")
-        table = fit.predict(rows, **given(arguments, _SHARED))
+        table = fit.predict(rows, **asked)
     emit(table, path, arguments.csv)

@@ -14,7 +14,7 @@ import jfrail as jf
 from jfrail.cli import options
 from jfrail.cli.output import checked_out, emit, picture_writer
 from jfrail.cli.process import say
-from jfrail.cli.sources import read_data, read_fit, read_groups
+from jfrail.cli.sources import read_fit, read_groups, read_rows
 from jfrail.cli.values import flag, given, refuse
 from jfrail.core.errors import JfrailError, choices
 from jfrail.core.files import check_output
@@ -32,7 +32,7 @@ def _call(method: Callable[..., Any], name: str, arguments: Namespace) -> Any:
     refuse(arguments, unwanted, f"to {name}")
     values = given(arguments, _OPTIONS)
     if "newdata" in values:
-        values["newdata"] = read_data(values["newdata"], arguments)
+        values["newdata"] = read_rows(values["newdata"], arguments)
     else:
         refuse(arguments, options.FILE, "without --newdata")
     for key, parameter in parameters.items():

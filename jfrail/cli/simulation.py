@@ -8,12 +8,16 @@ import pandas as pd
 
 import jfrail as jf
 from jfrail.cli import options
-from jfrail.cli.output import checked_out, emit
+from jfrail.cli.outcomes import formula_of
+from jfrail.cli.output import checked_out, emit, emit_each
 from jfrail.cli.process import say
-from jfrail.cli.sources import is_stored_fit, link_text, read_model
+from jfrail.cli.sources import formula_for, is_stored_fit, plain_parts, read_model
 from jfrail.cli.values import assigned, given, listed, name_or_number, refuse
 from jfrail.core.errors import JfrailError, ModelError, some
-from jfrail.density.bound import BoundModel
+from jfrail.core.parts import draw_count
+from jfrail.data.design.formula import formula_tree
+from jfrail.data.design.shorthand import is_shorthand
+from jfrail.density.bound import Bound
 from jfrail.density.evaluate import to_centred
 from jfrail.density.parameters.build import element_labels
 from jfrail.density.parameters.priors import normalise
@@ -28,9 +32,9 @@ from jfrail.simulation.simulator import simulator_of
 
 
 def _chosen(posterior: Posterior, draw: int | None) -> dict[str, np.ndarray]:
-    count = len(posterior.pooled["coef"])
-    if draw is None and not posterior.bound.parameters.varying:
-        return mean_parameters(posterior.bound.parameter_map, posterior.pooled)
+    count = draw_count(posterior.pooled)
+    if draw is None and not posterior.model.parameters.varying:
+        return mean_parameters(posterior.model.parameter_map, posterior.pooled)
     if draw is None or not 0 <= draw < count:
         opening = "Change points have no posterior mean. " if draw is None else ""
         raise ModelError(f"{opening}Choose a draw from 0 to {count - 1} with --draw.")
@@ -47,7 +51,7 @@ def _numbers(name: str, text: str) -> np.ndarray:
     return value
 
 
-def _with_params(bound: BoundModel, known: dict[str, Any], pairs: Any) -> dict[str, np.ndarray]:
+def _with_params(bound: Bound, known: dict[str, Any], pairs: Any) -> dict[str, np.ndarray]:
     """Centred parameters, from the user's with whole ones or single elements replaced."""
     params = known | {name: _numbers(name, text) for name, text in assigned(pairs).items()}
     for key, shown in bound.parameters.shown.items():
@@ -61,15 +65,26 @@ def _with_params(bound: BoundModel, known: dict[str, Any], pairs: Any) -> dict[s
     return to_centred(bound, params)
 
 
-def _truth(arguments: Namespace) -> tuple[BoundModel, dict[str, np.ndarray]]:
+def _for_the_model(arguments: Namespace) -> Namespace:
+    """A plain outcome leaves --subject to the simulation, which lets ids repeat among clusters."""
+    formula = formula_for(arguments.data, arguments)
+    is_single = isinstance(formula, str) and not is_shorthand(formula)
+    if is_single and not formula_tree(str(formula)).arguments[0].calls("Gaps"):
+        return Namespace(**vars(arguments) | {"subject": None})
+    return arguments
+
+
+def _truth(arguments: Namespace) -> tuple[Bound, dict[str, np.ndarray]]:
     if not is_stored_fit(arguments.data):
         refuse(arguments, ["draw"], "without a stored fit")
-        bound = bound_of(read_model(arguments.data, arguments)).only
+        bound = bound_of(read_model(arguments.data, _for_the_model(arguments)))
         return bound, _with_params(bound, {}, arguments.param)
-    refuse(arguments, (*options.MODEL, *options.FILE), "to a stored fit")
+    refuse(
+        arguments, [x for x in (*options.MODEL, *options.FILE) if x != "subject"], "to a stored fit"
+    )
     posterior = posterior_of(jf.load(arguments.data))
     # Like the frailties, the normal effects are drawn anew.
-    bound = posterior.bound
+    bound = posterior.model
     centred = without_values(bound, _chosen(posterior, arguments.draw))
     if arguments.param:
         centred = _with_params(bound, bound.parameters.to_user(centred), arguments.param)
@@ -77,7 +92,7 @@ def _truth(arguments: Namespace) -> tuple[BoundModel, dict[str, np.ndarray]]:
 
 
 def _follow_up(arguments: Namespace) -> dict[str, Any]:
-    follow_up = given(arguments, (*options.FOLLOW_UP, "frailties"))
+    follow_up = given(arguments, (*options.FOLLOW_UP, "subject", "frailties"))
     if "censoring" in follow_up:
         follow_up["censoring"] = listed(follow_up["censoring"])
     if len(visits := follow_up.get("visits", [])) == 1 and visits[0].is_integer():
@@ -98,8 +113,10 @@ def _law(text: str) -> Any:
 
 def _design(arguments: Namespace) -> dict[str, Any]:
     """The arguments of `jf.simulate`."""
-    design = given(arguments, ("clusters", "formula", "strata", "entry", "outcome"))
-    design |= given(arguments, ("frailty", "baseline")) | link_text(arguments)
+    design = given(arguments, ("clusters", "strata", "entry", "outcome"))
+    design |= plain_parts(arguments, "to a design.")
+    if (formula := formula_of(arguments)) is not None:
+        design["formula"] = formula
     design["effects"] = assigned(arguments.effects)
     for name in ("covariate", "cluster_covariate"):
         design[f"{name}s"] = {k: _law(x) for k, x in assigned(getattr(arguments, name)).items()}
@@ -165,4 +182,7 @@ def simulate(arguments: Namespace) -> None:
         bound, centred = _truth(arguments)
         simulator = simulator_of(bound, **_follow_up(arguments))
         table = simulator.aimed(centred, arguments.censoring_rate).table(centred, rng)
-    emit(table, path, True)
+    if isinstance(table, dict):
+        emit_each(table, path, bool(arguments.overwrite))
+    else:
+        emit(table, path, True)

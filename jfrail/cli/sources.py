@@ -7,12 +7,22 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from jfrail.cli import options
+from jfrail.cli.outcomes import (
+    formula_of,
+    plain_and_named,
+    refuse_named,
+    relations,
+    rows_by_outcome,
+)
 from jfrail.cli.output import checked_out, emit
 from jfrail.cli.process import speaking_of
-from jfrail.cli.values import assigned, given, listed
+from jfrail.cli.values import assigned, flag, given, listed, refuse
 from jfrail.core.errors import JfrailError
 from jfrail.data import bundled
-from jfrail.data.design.formula import read_formula
+from jfrail.data.design import Design
+from jfrail.data.design.joint import JointDesign, Request
+from jfrail.data.design.request import by_outcome
+from jfrail.data.design.several import read_design
 from jfrail.data.tables import as_table, read_table
 
 if TYPE_CHECKING:
@@ -20,9 +30,24 @@ if TYPE_CHECKING:
     from jfrail.model.model import Model
 
 
-def read_data(source: str, arguments: Namespace) -> pd.DataFrame:
+def read_rows(source: str, arguments: Namespace) -> pd.DataFrame:
     settings = given(arguments, options.FILE)
     return read_table(source, **settings) if settings else as_table(source)
+
+
+def read_data(source: str, arguments: Namespace) -> pd.DataFrame | dict[str, pd.DataFrame]:
+    """A model's one table, or a table for each outcome."""
+    table, files = read_rows(source, arguments), assigned(arguments.outcome_data)
+    if not files and arguments.outcome_column is None:
+        return table
+    names = list(formula_for(source, arguments))
+    if arguments.outcome_column is not None:
+        refuse(arguments, ["outcome_data"], "together with --outcome-column")
+        return rows_by_outcome(table, arguments.outcome_column, names)
+    files = dict.fromkeys(names, source) | by_outcome("--outcome-data", files, names)
+    if source not in files.values():
+        raise JfrailError(f"No outcome is left to use {source}. Give one outcome's file as DATA.")
+    return {k: table if x == source else read_rows(x, arguments) for k, x in files.items()}
 
 
 def is_stored_fit(source: str) -> bool:
@@ -46,13 +71,13 @@ def read_groups(arguments: Namespace, fit: "Fit") -> None:
 
     text = arguments.frailty
     is_other = isinstance(text, str) and text not in ("marginal", "cluster")
-    if is_other and posterior_of(fit).bound.design.groupings:
+    if is_other and posterior_of(fit).model.design.groupings:
         arguments.frailty = [name for name in listed(text) if name]
 
 
-def formula_for(source: str, arguments: Namespace) -> str:
-    if arguments.formula is not None:
-        return arguments.formula
+def formula_for(source: str, arguments: Namespace) -> str | dict[str, str]:
+    if (formula := formula_of(arguments)) is not None:
+        return formula
     examples = bundled.catalog().set_index("name")["formula"]
     if source not in examples or os.path.isfile(source):
         raise JfrailError(
@@ -61,34 +86,64 @@ def formula_for(source: str, arguments: Namespace) -> str:
     return examples[source]
 
 
-def part_texts(arguments: Namespace, formula: str, table: pd.DataFrame) -> dict[str, str]:
-    parsed = read_formula(formula, table.columns, assigned(arguments.effects))
-    frailty = "none" if parsed.groups and parsed.cluster is None else "gamma"
-    if parsed.frailty:
-        frailty = parsed.frailty.family
-    texts = {"frailty": frailty, "baseline": "weibull", "link": "log"}
-    return texts | given(arguments, texts) | link_text(arguments)
-
-
 def common_settings(arguments: Namespace) -> dict[str, Any]:
     """The arguments of `Model` that are neither parts nor priors."""
-    return given(arguments, ["missing"]) | {"effects": assigned(arguments.effects)}
+    effects = {"effects": assigned(arguments.effects)}
+    return given(arguments, ["missing"]) | effects | relations(arguments)
 
 
-def link_text(arguments: Namespace) -> dict[str, str]:
-    if arguments.box_cox is None:
-        return given(arguments, ["link"])
-    if arguments.link is not None:
-        raise JfrailError("--box-cox and --link both choose the link. Keep one of them.")
-    return {"link": f"box_cox({arguments.box_cox!r})"}
+def _design(arguments: Namespace, formula: Any, data: Any) -> Design | JointDesign:
+    request = Request(formula, **relations(arguments))
+    return read_design(
+        request, data, arguments.missing or "raise", tuple(assigned(arguments.effects))
+    )
+
+
+def _parts(arguments: Namespace) -> dict[str, tuple[str | None, dict[str, str]]]:
+    """For the baseline and the link: the text for all outcomes, and those for single ones."""
+    parts = {role: plain_and_named(getattr(arguments, role)) for role in ("baseline", "link")}
+    if arguments.box_cox is not None:
+        if parts["link"][0] is not None:
+            raise JfrailError("--box-cox and --link both choose the link. Keep one of them.")
+        parts["link"] = f"box_cox({arguments.box_cox!r})", parts["link"][1]
+    return parts
+
+
+def plain_parts(arguments: Namespace, where: str) -> dict[str, str]:
+    """The frailty, baseline and link that were given, where none may name an outcome."""
+    texts = given(arguments, ["frailty"])
+    for role, (plain, named) in _parts(arguments).items():
+        refuse_named(role, named, where)
+        texts |= {} if plain is None else {role: plain}
+    return texts
+
+
+def part_texts(arguments: Namespace, formula: Any, data: Any) -> dict[str, str]:
+    """The lists of a grid of models."""
+    from jfrail.model.names import DEFAULT_FRAILTY, frailty_and_priors
+
+    where = "to a grid. Store each model with jfrail fit --out, and compare the files."
+    texts = plain_parts(arguments, where)
+    frailty = frailty_and_priors(_design(arguments, formula, data), DEFAULT_FRAILTY, None)[0]
+    return {"frailty": frailty.name, "baseline": "weibull", "link": "log"} | texts
 
 
 def read_model(source: str, arguments: Namespace) -> "Model":
-    table, formula = read_data(source, arguments), formula_for(source, arguments)
+    data, formula = read_data(source, arguments), formula_for(source, arguments)
+    settings = common_settings(arguments) | given(arguments, ["frailty"])
+    for role, (plain, named) in _parts(arguments).items():
+        if named:
+            # The data may name the outcomes, as they do competing causes.
+            names = list(_design(arguments, formula, data).outcomes)
+            if names == [""]:
+                refuse_named(role, named, "to a model of one. Leave out the name.")
+            rest = {} if plain is None else dict.fromkeys(names, plain)
+            settings[role] = rest | by_outcome(flag(role), named, names)
+        elif plain is not None:
+            settings[role] = plain
     from jfrail.model.model import Model
 
-    settings: dict[str, Any] = common_settings(arguments) | part_texts(arguments, formula, table)
-    return Model(formula, table, priors=assigned(arguments.prior), **settings)
+    return Model(formula, data, priors=assigned(arguments.prior), **settings)
 
 
 def datasets(arguments: Namespace) -> None:

@@ -1,0 +1,84 @@
+"""The command's options for several outcomes, against the same calls in Python."""
+
+import shlex
+
+import pandas as pd
+import pytest
+
+import jfrail as jf
+from jfrail.cli.parser import read_arguments
+from jfrail.cli.sources import read_model
+from jfrail.density.identity import fingerprint
+from jfrail.model.model import bound_of
+from jfrail.sampling.options import Options
+
+LONG = pd.DataFrame(
+    {
+        "id": [1, 1, 1, 2, 2, 3, 3, 3],
+        "trans": [1, 2, 3, 1, 2, 1, 2, 3],
+        "start": [0, 0, 2, 0, 0, 0, 0, 1],
+        "stop": [2, 2, 5, 3, 3, 1, 1, 4.5],
+        "status": [1, 0, 1, 0, 1, 1, 0, 0],
+    }
+)
+EACH = "Surv(start, stop, status == 1) ~ cluster(id)"
+STATES = {"1": ("well", "ill"), "2": ("well", "dead"), "3": ("ill", "dead")}
+ILLNESS = " ".join(
+    f"--formula '{k}={EACH}' --transition {k}={a},{b}" for k, (a, b) in STATES.items()
+)
+TABLES = {name: LONG[LONG.trans == int(name)] for name in STATES}
+ILLNESS_MODEL = {"formula": dict.fromkeys(STATES, EACH), "data": TABLES, "transitions": STATES}
+DEATH = "Surv(start, stop, death) ~ cluster(id)"
+GAPS = "Gaps(start, stop, recurrence) ~ I(number == 1) + cluster(id)"
+LINES = {
+    f"long.csv {ILLNESS} --outcome-column trans": ILLNESS_MODEL,
+    f"2.csv {ILLNESS} --outcome-data 1=1.csv --outcome-data 3=3.csv": ILLNESS_MODEL,
+    f"bladder1 --formula 'death (any)={DEATH}' --formula 'relapse = {GAPS}' --subject id "
+    "--terminal 'death (any)' --prior 'death (any).loading=0' --link relapse=additive "
+    "--baseline 'piecewise(knots=2)' --baseline 'relapse=piecewise(knots=1)'": {
+        "formula": {"death (any)": DEATH, "relapse": GAPS},
+        "data": "bladder1",
+        "terminal": "death (any)",
+        "subject": "id",
+        "priors": {"death (any).loading": 0},
+        "link": {"relapse": "additive"},
+        "baseline": {"relapse": "piecewise(knots=1)", "death (any)": "piecewise(knots=2)"},
+    },
+    "mgus2 --baseline 2=gompertz --baseline exponential": {
+        "formula": "Competing(etime, cause) ~ age + male",
+        "data": "mgus2",
+        "baseline": {1: "exponential", 2: "gompertz"},
+    },
+    'kidney --formula "Surv(time, event=status) ~ I(age >= 40)"': {
+        "formula": "Surv(time, event=status) ~ I(age >= 40)",
+        "data": "kidney",
+    },
+}
+
+
+@pytest.mark.parametrize("line", LINES, ids=lambda line: line.split()[0])
+def test_options_give_the_model_that_python_does(shell, line):
+    for name, table in {"long": LONG, **TABLES}.items():
+        table.to_csv(f"{name}.csv", index=False)
+    arguments = read_arguments(["fit", *shlex.split(line)])
+    ours, theirs = (
+        bound_of(read_model(arguments.data, arguments)),
+        bound_of(jf.Model(**LINES[line])),
+    )
+    assert ours.design.request == theirs.design.request
+    assert fingerprint(ours, Options(2, 20)) == fingerprint(theirs, Options(2, 20))
+
+
+def test_simulated_tables_go_to_a_file_each(shell):
+    LONG.to_csv("long.csv", index=False)
+    params = {f"{name}.baseline.rate": 0.5 for name in STATES}
+    line = (
+        f"simulate long.csv {ILLNESS} --outcome-column trans --frailty none --baseline exponential"
+    )
+    line += "".join(f" --param {name}={value}" for name, value in params.items())
+    assert shell.run(line) == 2 and "give --out" in shell.err
+    shell.text(f"{line} --out new.csv")
+    model = jf.Model(**ILLNESS_MODEL, frailty="none", baseline="exponential")
+    for name, table in model.simulate(params).items():
+        pd.testing.assert_frame_equal(pd.read_csv(f"new-{name}.csv"), table.reset_index(drop=True))
+    assert shell.run(f"{line} --out new.csv") == 2 and "--overwrite" in shell.err
