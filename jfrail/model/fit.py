@@ -94,35 +94,47 @@ class Fit:
         kind: str = "survival",
         frailty: str | float | Sequence[str] = "marginal",
         *,
-        given: float = 0.0,
+        outcome: str | None = None,
+        given: float | None = None,
+        state: str | None = None,
+        history: Any = None,
         average: bool = False,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """A prediction for each row at each time.
 
         The columns are `row` (the index of `newdata`), `time`, `mean`, `low`, `high`, `kind`,
-        `frailty` (as used for that row), `given` and `extrapolated` (beyond follow-up).
+        `frailty` (as used for that row), `given` and `extrapolated` (beyond follow-up). With
+        several outcomes a column `outcome` or `state` tells a row's curves apart.
 
         Args:
             newdata: A frame, a dict of columns or a path; None for the fitted rows.
             times: Counted from 0. For quantiles they are probabilities, and the column
                 `probability` stands in place of `time`.
             kind: "survival", "hazard", "cumulative_hazard", "recurrences" (the expected number
-                of events), "restricted_mean" or "quantile".
+                of events), "restricted_mean", "quantile", "cumulative_incidence" (the chance of
+                an outcome's first event, the others competing) or "state". With several outcomes,
+                survival, its restricted mean and its quantiles are of the time to a final state,
+                hazards are cause-specific, and recurrences are those before death.
             frailty: "marginal" for a new cluster, "cluster" for a further member of the row's
                 own, or a number, which fixes the frailty. With normal effects, "marginal" is
                 for a new level of every group, and "cluster" conditions on each level that the
                 row names. A list such as ["centre"] conditions on those groups alone, and a
                 number puts the effects at 0.
-            given: A time up to which the subject is known to have had no event.
+            outcome: One of several outcomes; by default, each that the kind applies to.
+            given: A time up to which the subject is known to have had no event. With several
+                outcomes, it is known only to be in `state` then. A history is cut there.
+            state: The subject's state at `given`; by default the first.
+            history: New subjects' rows up to now, in the form of the fitted data. Each subject
+                gets one answer, given all its rows, from its own last time unless `given` is
+                earlier. Its last covariates carry on, unless `newdata` has others.
             average: Predict for one subject picked at random from the rows. Of the fitted
                 start-stop or count rows, only each subject's first is used.
         """
-        from jfrail.posterior.prediction.curves import PredictionRequest, predict
+        from jfrail.posterior.prediction.curves import Options, predict
 
-        return predict(
-            PredictionRequest(self._posterior, times, kind, frailty, given, average, level), newdata
-        )
+        options = Options(times, kind, frailty, outcome, given, state, history, average, level)
+        return predict(self._posterior, newdata, options)
 
     def contrast(
         self,
@@ -133,7 +145,10 @@ class Fit:
         frailty: str | float | Sequence[str] = "marginal",
         *,
         scale: str = "ratio",
-        given: float = 0.0,
+        outcome: str | None = None,
+        given: float | None = None,
+        state: str | None = None,
+        history: Any = None,
         average: bool = False,
         level: float = 0.95,
     ) -> pd.DataFrame:
@@ -142,10 +157,10 @@ class Fit:
         `reference` has one row, or one for each row of `newdata`. With `average` the two are
         populations, of any sizes. The other arguments are those of `predict`.
         """
-        from jfrail.posterior.prediction.curves import PredictionRequest, contrast
+        from jfrail.posterior.prediction.curves import Options, contrast
 
-        asked = PredictionRequest(self._posterior, times, kind, frailty, given, average, level)
-        return contrast(asked, newdata, reference, scale)
+        options = Options(times, kind, frailty, outcome, given, state, history, average, level)
+        return contrast(self._posterior, newdata, reference, options, scale)
 
     def joint_survival(
         self,
@@ -170,7 +185,8 @@ class Fit:
 
         Dynamic frailty has a row for each `period`, with its `start` and `stop`. Where a frailty
         can be exactly 0, `non_susceptible` is the chance that it is. Any normal effects are
-        apart from the frailty, and `effects` gives them.
+        apart from the frailty, and `effects` gives them. With several outcomes, each also has a
+        column `events[name]`.
         """
         from jfrail.posterior.prediction.heterogeneity import frailties
 

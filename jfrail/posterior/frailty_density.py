@@ -9,7 +9,7 @@ from jax import Array
 
 from jfrail.core.compiling import program
 from jfrail.core.errors import ModelError
-from jfrail.core.parts import Params, part_params
+from jfrail.core.parts import Params, draw_count, part_params
 from jfrail.frailty import Frailty
 from jfrail.posterior.draws import Posterior
 
@@ -49,8 +49,8 @@ def _atoms(frailty: Frailty, draws: Params) -> Array:
 
 def densities(name: str, posterior: Posterior) -> Iterator[FrailtyDensity]:
     """One curve, or one for each period of a dynamic frailty."""
-    frailty, pooled = posterior.bound.frailty, posterior.pooled
-    kept = np.arange(_DENSITY_DRAWS) * len(pooled["coef"]) // _DENSITY_DRAWS
+    frailty, pooled = posterior.model.frailty, posterior.pooled
+    kept = np.arange(_DENSITY_DRAWS) * draw_count(pooled) // _DENSITY_DRAWS
     draws = {key: value[kept] for key, value in pooled.items()}
     if frailty.has_density:
         w = (_POINTS[1:] + _POINTS[:-1]) / 2

@@ -1,13 +1,13 @@
 """Which of a row's levels a prediction is conditioned on, in a model with normal effects."""
 
 import itertools
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from jfrail.core.errors import DataError, warn
+from jfrail.core.errors import DataError
 from jfrail.data.design import Covariates, Design
 from jfrail.data.design.columns import name_rows
 from jfrail.data.design.evaluate import Evaluator
@@ -36,7 +36,7 @@ def _reader(design: Design, table: pd.DataFrame) -> Evaluator:
 
 
 def conditioned(
-    bound: BoundModel, table: pd.DataFrame | None, named: Collection[str] | None
+    bound: BoundModel, table: pd.DataFrame | None, named: Collection[str] | None, warn: Callable[[str], None]
 ) -> tuple[Covariates, np.ndarray]:
     """The rows with -1 for all that is integrated out, and in words what is not.
 
@@ -64,7 +64,7 @@ def conditioned(
                     f"prediction there is for a new {name}."
                 )
         if named is None:
-            _warn_of_absent(design, names, labels, codes >= 0, is_given)
+            _warn_of_absent(design, names, labels, codes >= 0, is_given, warn)
 
     patterns, pattern = np.unique(codes >= 0, axis=0, return_inverse=True)
     words = [
@@ -80,7 +80,7 @@ def conditioned(
 
 
 def _warn_of_absent(
-    design: Design, names: list[str], labels: pd.Index, is_known: np.ndarray, is_given: np.ndarray
+    design: Design, names: list[str], labels: pd.Index, is_known: np.ndarray, is_given: np.ndarray, warn: Callable[[str], None]
 ) -> None:
     if not is_given.any():
         warn(

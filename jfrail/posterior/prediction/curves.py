@@ -12,6 +12,9 @@ from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prediction import request
 from jfrail.posterior.prediction.conditioning import as_pair
 from jfrail.posterior.prediction.intervals import COLUMNS, on_grid, tabulate
+from jfrail.posterior.prediction.multistate import tables
+from jfrail.posterior.prediction.multistate.forecast import restarting
+from jfrail.posterior.prediction.multistate.tables import Options
 from jfrail.posterior.prediction.predictor import Draws, Predictor, chunks, distinct
 from jfrail.posterior.prediction.quantities import KINDS, NEAR_ZERO, EachRow, Pooled
 from jfrail.sampling.options import one_of
@@ -82,29 +85,50 @@ class PredictionRequest:
         return (only, only) if self.average else distinct(subjects.covariates, *more)
 
 
-def predict(asked: PredictionRequest, newdata: Any) -> pd.DataFrame:
+def _plain(posterior: Posterior, options: Options) -> PredictionRequest | None:
+    """The request, if it is about one outcome on one clock, and so needs no steps in time."""
+    kind = one_of("kind", options.kind, (*KINDS, "cumulative_incidence", "state"))
+    model, given = posterior.model, 0.0 if options.given is None else options.given
+    if len(model.outcomes) > 1 or kind not in KINDS:
+        return None
+    if any(own is not None for own in (options.outcome, options.state, options.history)):
+        return None
+    if kind == "recurrences" and any(restarting(model)):
+        return None
+    return PredictionRequest(
+        posterior, options.times, kind, options.frailty, given, options.average, options.level
+    )
+
+
+def predict(posterior: Posterior, newdata: Any, options: Options) -> pd.DataFrame:
+    if (asked := _plain(posterior, options)) is None:
+        return tables.predict(posterior, newdata, options)
     subjects, labels = asked.read(newdata)
     quantity = KINDS[asked.kind]
     return asked.table(lambda rows, at: quantity(subjects, rows, at), asked.kinds(subjects), labels)
 
 
-def contrast(asked: PredictionRequest, newdata: Any, reference: Any, scale: str) -> pd.DataFrame:
+def contrast(
+    posterior: Posterior, newdata: Any, reference: Any, options: Options, scale: str
+) -> pd.DataFrame:
     compare = _SCALES[one_of("scale", scale, tuple(_SCALES))]
+    if (asked := _plain(posterior, options)) is None:
+        table = tables.contrast(posterior, newdata, reference, options, compare)
+    else:
+        table = _contrast(asked, newdata, reference, compare)
+    table.insert(table.columns.get_loc("kind") + 1, "scale", scale)
+    return table
+
+
+def _contrast(
+    asked: PredictionRequest, newdata: Any, reference: Any, compare: np.ufunc
+) -> pd.DataFrame:
     (subjects, labels), (others, other_labels) = asked.read(newdata), asked.read(reference)
-    if len(other_labels) not in (1, len(labels)):
-        raise DataError(
-            f"The reference has {len(other_labels):,} rows and the new data {len(labels):,}. Give "
-            "one reference row, or one for each row, or pass average=True."
-        )
-    match = np.arange(len(labels)) % len(other_labels)
-    other_labels = other_labels.iloc[match].set_axis(labels.index)
-    differs = labels["frailty"] != other_labels["frailty"]
-    labels.loc[differs, "frailty"] += " against " + other_labels.loc[differs, "frailty"]
-    labels["last"] = np.minimum(labels["last"], other_labels["last"])
+    match = request.matched(labels, other_labels)
     quantity, latest = KINDS[asked.kind], np.zeros((len(labels), len(asked.points)))
 
     def draws_of(rows: np.ndarray, at: np.ndarray) -> Draws:
-        if asked.kind == "hazard" and scale == "ratio":
+        if asked.kind == "hazard" and compare is np.divide:
             # Both hazards may be 0, or infinite, at time 0, where their ratio still has a limit.
             at = np.where(at == 0, NEAR_ZERO[0] * subjects.typical_time, at)
         own, other = quantity(subjects, rows, at), quantity(others, match[rows], at)
@@ -118,13 +142,13 @@ def contrast(asked: PredictionRequest, newdata: Any, reference: Any, scale: str)
     if asked.kind == "quantile":
         reached = latest[kinds[0][kinds[1]]]
         table["extrapolated"] = (reached > labels["last"].to_numpy()[:, None]).ravel()
-    table.insert(table.columns.get_loc("kind") + 1, "scale", scale)
     return table
 
 
 def joint_survival(
     posterior: Posterior, pair: Any, times: Any, other_times: Any, frailty: Any, level: float
 ) -> pd.DataFrame:
+    request.check_one_outcome(posterior.model, "joint_survival")
     source, named = request.checked_conditions(posterior.bound.design, frailty)
     times, level = request.checked_times(times), request.checked_level(level)
     other = times if other_times is None else request.checked_times(other_times, name="other_times")
@@ -150,7 +174,7 @@ def joint_survival(
         return np.exp(np.minimum(both.log_survival, 0.0))
 
     table = pd.DataFrame({"time": times, "other_time": other})
-    table[COLUMNS] = tabulate(draws_of, chunks(len(times), predictor.chunk), level, predictor)
+    table[COLUMNS] = tabulate(draws_of, chunks(len(times), predictor.chunk), level, predictor.threads, bool(posterior.model.effects.terms))
     last = request.follow_up(posterior.bound, rows.covariates)
     return table.assign(
         frailty=" and ".join(dict.fromkeys(rows.frailty)),

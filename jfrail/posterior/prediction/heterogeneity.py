@@ -65,10 +65,10 @@ def _of_clusters(
 
 
 def frailties(posterior: Posterior, level: float) -> pd.DataFrame:
-    level, design = request.checked_level(level), posterior.bound.design
-    if design.groupings and posterior.bound.frailty.is_constant:
+    level, design = request.checked_level(level), posterior.model.design
+    if design.groupings and posterior.model.frailty.is_constant:
         raise ModelError("This model has normal effects and no frailty. effects() gives them.")
-    knots, count = np.asarray(posterior.bound.frailty.knots, float), len(design.clusters)
+    knots, count = np.asarray(posterior.model.frailty.knots, float), len(design.clusters)
     periods, predictor = len(knots) + 1, Predictor(posterior, "drawn")
     predictor.chunk = max(1, min(predictor.chunk, 4 * predictor.chunk // periods))
     values = np.empty((count, periods, 4))
@@ -86,10 +86,14 @@ def frailties(posterior: Posterior, level: float) -> pd.DataFrame:
         table["start"] = np.tile([0.0, *knots], count)
         table["stop"] = np.tile([*knots, np.inf], count)
     table[COLUMNS] = values.reshape(-1, 4)[:, :3]
-    cell = design.covariates.cluster * periods + np.searchsorted(knots, event_times(design.outcome))
-    table["events"] = np.bincount(cell, design.outcome.total_events, len(table)).astype(int)
+    events = {}
+    for name, own in design.outcomes.items():
+        cell = own.covariates.cluster * periods + np.searchsorted(knots, event_times(own.outcome))
+        events[name] = np.bincount(cell, own.outcome.total_events, len(table)).astype(int)
+    table["events"] = sum(events.values())
+    table = table.assign(**{f"events[{name}]": own for name, own in events.items() if name})
     # A density has no mass at 0, whatever its draws underflow to.
-    if values[..., 3].any() and not posterior.bound.frailty.has_density and periods == 1:
+    if values[..., 3].any() and not posterior.model.frailty.has_density and periods == 1:
         table["non_susceptible"] = values[..., 3].ravel()
     return table
 
@@ -111,17 +115,31 @@ def _shared_measures(frailty: Frailty, draws: Params) -> dict[str, Array]:
 
 
 @program
+def _means(frailty: Frailty, draws: Params) -> Float[Array, " draw"]:
+    return jax.lax.map(lambda params: frailty.mean(part_params(params, "frailty")), draws)
+
+
+def has_no_mean(posterior: Posterior) -> bool:
+    """Whether a new cluster's W has an infinite mean at some draw."""
+    large = posterior.model.effects.keys
+    draws = {name: value for name, value in posterior.pooled.items() if name not in large}
+    return bool(np.isinf(_means(posterior.model.frailty, draws)).any())
+
+
+@program
 def _innovation_variances(frailty: Any, draws: Params) -> Float[Array, "draw period"]:
     return jax.vmap(frailty.variances)(part_params(draws, "frailty"))
 
 
 def _frailty_measures(posterior: Posterior) -> Measures:
-    frailty, link, effects = posterior.bound.frailty, posterior.bound.link, posterior.bound.effects
+    frailty, effects = posterior.model.frailty, posterior.model.effects
+    outcome, first = next(iter(posterior.model.outcomes.items()))
     pooled = {name: value for name, value in posterior.pooled.items() if name not in effects.keys}
     if not len(frailty.knots):
         values = _shared_measures(frailty, pooled)
         # Under a Box-Cox link the hazard is proportional to W only there.
-        where = "" if link.is_proportional else "; at covariates 0"
+        where = "" if first.link.is_proportional else "; at covariates 0"
+        where += outcome and f"; for {outcome}, were no other outcome to end follow-up"
         return {
             name: (values[name], meaning + (where if name != "variance" else ""))
             for name, meaning in _MEANINGS.items()
@@ -142,9 +160,9 @@ def _frailty_measures(posterior: Posterior) -> Measures:
 
 
 def _measures(posterior: Posterior) -> Measures:
-    if not posterior.bound.effects.terms:
+    if not posterior.model.effects.terms:
         return _frailty_measures(posterior)
-    own = {} if posterior.bound.frailty.is_constant else _frailty_measures(posterior)
+    own = {} if posterior.model.frailty.is_constant else _frailty_measures(posterior)
     return level_measures(posterior) | {
         name: (draws, f"{meaning}; given the normal effects")
         for name, (draws, meaning) in own.items()
@@ -178,6 +196,7 @@ def _typical_rows(bound: BoundModel) -> tuple[pd.Index, Covariates]:
 def cross_ratio(
     posterior: Posterior, times: Any, newdata: Any, frailty: Any, level: float
 ) -> pd.DataFrame:
+    request.check_one_outcome(posterior.model, "cross_ratio")
     bound = posterior.bound
     source, named = request.checked_conditions(bound.design, frailty)
     times, level = request.checked_times(times), request.checked_level(level)

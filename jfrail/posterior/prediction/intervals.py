@@ -65,7 +65,8 @@ def tabulate(
     draws_of: Callable[[np.ndarray], Draws],
     pieces: Iterable[np.ndarray],
     level: float,
-    predictor: Predictor,
+    threads: int | None,
+    has_effects: bool,
 ) -> np.ndarray:
     """`mean_and_interval` of all the queries, of which `draws_of` gets one piece at a time."""
 
@@ -73,14 +74,14 @@ def tabulate(
         with np.errstate(all="ignore"):
             draws = draws_of(queries)
             table[queries] = mean_and_interval(draws, level)
-            if predictor.bound.effects.terms:
+            if has_effects:
                 odd = _is_unsteady(draws, table[queries], level)
                 medians.update(zip(queries[odd], np.median(draws[odd], axis=1), strict=True))
 
     medians: dict[int, float] = {}
     pieces = list(pieces)
     table = np.empty((sum(map(len, pieces)), 3))
-    in_threads(summarise, pieces, predictor.threads)
+    in_threads(summarise, pieces, threads)
     if medians:
         _warn_of_means(table, medians)
     if np.isnan(table).any():
@@ -107,6 +108,7 @@ def on_grid(
         lambda cells: draws_of(first[cells // width], points[cells % width]),
         predictor.pieces(np.repeat(clusters, width), chunk),
         level,
-        predictor,
+        predictor.threads,
+        bool(predictor.model.effects.terms),
     )
     return pd.DataFrame(table.reshape(-1, width, 3)[kind].reshape(-1, 3), columns=COLUMNS)

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jfrail.core.compiling import program
 from jfrail.core.errors import ModelError, UnwrittenError, choices
-from jfrail.core.parts import Params, part_params
+from jfrail.core.parts import Params, draw_count, part_params
 from jfrail.data.design import Design
 from jfrail.data.design.groupings import INTERCEPT
 from jfrail.frailty.base import Frailty
@@ -36,9 +36,9 @@ _SAMPLE_SIZE = 2048
 
 
 def effects(posterior: Posterior, groups: Any, level: float) -> pd.DataFrame:
-    level, bound = request.checked_level(level), posterior.bound
+    level, bound = request.checked_level(level), posterior.model
     if not bound.effects.terms:
-        raise ModelError(f"This model has no normal effects. {_how_to_ask(bound.design)}")
+        raise ModelError(f"This model has no normal effects. {_how_to_ask(next(iter(bound.design.outcomes.values())))}")
     known = {own.name: place for place, own in enumerate(bound.design.groupings)}
     names = list(groups) if pd.api.types.is_list_like(groups) else [groups]
     names = list(known) if groups is None else list(dict.fromkeys(map(str, names)))
@@ -142,7 +142,7 @@ def intervals_from_sd(
 ) -> dict[str, np.ndarray]:
     """Shortest intervals on two scales would contradict each other, so both follow the sd's."""
     found = {}
-    for term in posterior.bound.effects.terms:
+    for term in posterior.model.effects.terms:
         variance = f"log_hazard_variance[{term.group}]"
         ends = mean_and_interval(np.sqrt(measures[variance][0])[None], level)[0, 1:]
         with np.errstate(over="ignore"):
@@ -152,10 +152,15 @@ def intervals_from_sd(
 
 
 def level_measures(posterior: Posterior) -> Measures:
-    bound, pooled = posterior.bound, posterior.pooled
+    bound, pooled = posterior.model, posterior.pooled
     parts: dict[str, tuple[np.ndarray, np.ndarray, str, str]] = {}
     for term, root in zip(bound.effects.terms, roots_of(bound.effects, pooled), strict=True):
-        z = term.design(bound.design.covariates)
+        z = next(
+            own.design(outcome.design.covariates)
+            for outcome in bound.outcomes.values()
+            for own in outcome.effects.terms
+            if own.group == term.group
+        )
         variance = np.einsum("dik,ij,djk->d", root, z @ z.T / z.shape[1], root)
         what, whom = f"the effects of {term.group}", f"two random levels of {term.group}"
         if term.basis is not None:
@@ -165,9 +170,11 @@ def level_measures(posterior: Posterior) -> Measures:
         parts[term.group] = variance, _MEDIAN_GAP * np.sqrt(variance), what, whom
     if not (frailty := bound.frailty).is_constant:
         own: Any = part_params(pooled, "frailty")
-        count, when = len(pooled["coef"]), ", in the first period" * bool(len(frailty.knots))
+        count, when = draw_count(pooled), ", in the first period" * bool(len(frailty.knots))
         # A family with no parameters has no draws to map over.
         own = own or {"draw": np.arange(count)}
+        first = next(iter(bound.outcomes))
+        when += first and f", for {first}"
         name = "frailty" if "frailty" not in parts else f"cluster({bound.design.cluster_name})"
         spread, gaps = _log_variances(frailty, own), _frailty_gaps(frailty, own, count)
         parts[name] = spread, gaps, f"log W{when}", f"two random clusters{when}"

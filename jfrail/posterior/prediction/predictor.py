@@ -9,10 +9,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jfrail.core.parts import draw_count
 from jfrail.data.design import Covariates, Outcome
-from jfrail.density.data import data_of
+from jfrail.density.bound import BoundModel
+from jfrail.density.hazard import Hazard
 from jfrail.density.integrators import Integrator
-from jfrail.density.likelihood import integrators_for, room_of
+from jfrail.density.likelihood import integrators_for
 from jfrail.frailty.base import Frailty
 from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prediction.laws import Drawn, GivenValue, KnownCluster, Law, NewCluster
@@ -67,28 +69,37 @@ class Predictor:
         outcome: Outcome | None = None,
         most_draws: int | None = None,
     ) -> None:
-        self.bound = bound = posterior.bound
+        self.model = bound = posterior.model
         effects = bound.effects
         is_plain = bound.frailty.is_constant and not effects.terms
         self.source = 1.0 if is_plain and isinstance(source, str) else source
         self.seed, self.threads = posterior.options.seed, posterior.options.threads
         pooled = posterior.pooled
-        total = len(pooled["coef"])
+        total = draw_count(pooled)
         self.draw_count = min(total, most_draws or total)
         kept = np.arange(self.draw_count) * total // self.draw_count
         thinned = kept if self.draw_count < total else slice(None)
         self.draws = {name: value[thinned] for name, value in pooled.items()}
         self.draws |= {"draw": kept, "place": np.arange(self.draw_count)}
         self.chunk = max(1, min(_MOST_QUERIES, _MOST_VALUES // self.draw_count))
-        self._design = replace(bound.design, outcome=outcome or bound.design.outcome)
+        self._design = bound.design if outcome is None else replace(bound.only.design, outcome=outcome)
         self._integrators: dict[int, tuple[Integrator, dict[str, np.ndarray]]] = {}
         self._slots = np.zeros(len(bound.design.clusters) + 1, np.int32)
         self._families = [*getattr(bound.frailty, "_shortcuts", list)(), bound.frailty]
-        # The normal effects reach a query as offsets.
-        fixed = tuple(term for term in bound.hazard.terms if term not in effects.terms)
-        self._hazard, self._offsets = bound.hazard.replace(terms=fixed), None
+        self._offsets = None
         if effects.terms and isinstance(source, str):
             self._offsets = Offsets(effects, self.draws, conditions=source != "marginal")
+
+    @property
+    def bound(self) -> BoundModel:
+        """Its laws serve several outcomes, but `ask` needs a model of one."""
+        return self.model.only
+
+    @cached_property
+    def _hazard(self) -> Hazard:
+        """The normal effects reach a query as offsets."""
+        hazard, effects = self.bound.hazard, self.model.effects
+        return hazard.replace(terms=tuple(x for x in hazard.terms if x not in effects.terms))
 
     def ask(
         self,
@@ -152,7 +163,7 @@ class Predictor:
 
         def found(frailty: Frailty, draws: Any, rows: np.ndarray) -> list[np.ndarray]:
             padded = np.pad(rows, (0, self._padded(len(rows)) - len(rows)), mode="edge")
-            large = self.bound.effects.keys
+            large = self.model.effects.keys
             own = {name: value[draws] for name, value in self.draws.items() if name not in large}
             own |= {key: self.draws[key][draws][:, kept] for key, kept in law.levels.items()}
             return evaluate(frailty, law.under(frailty), own, padded)
@@ -180,15 +191,15 @@ class Predictor:
 
     def _padded(self, count: int) -> int:
         # Where each query takes a quadrature, idle ones soon cost more than another compilation.
-        frailty, link = self.bound.frailty, self.bound.link
-        costly = len(frailty.knots) or not link.is_proportional
+        is_multiplied = all(hazard.is_multiplied for hazard in self.model.hazards)
+        costly = len(self.model.frailty.knots) or not is_multiplied
         size, growth = (8, 2) if costly else (32 if self._offsets is None else 8, 4)
         while size < count:
             size *= growth
         return min(size, self.chunk)
 
     def _block_of(self, cluster: np.ndarray) -> np.ndarray:
-        if self.source not in ("cluster", "drawn") or self.bound.frailty.is_constant:
+        if self.source not in ("cluster", "drawn") or self.model.frailty.is_constant:
             return np.full(len(cluster), -1)
         return np.where(cluster < 0, -1, self._blocks[cluster])
 
@@ -198,15 +209,17 @@ class Predictor:
 
         So asking about a few does not cost them all. Blocks are set by the data alone.
         """
-        bound, design = self.bound, self._design
-        count = len(design.clusters)
-        room = room_of(data_of(design.outcome, design.covariates), bound.frailty, count)
-        kinds = integrators_for(bound.hazards, bound.frailty, room.intervals)
-        if self.source == "drawn" or len(design.table) <= _MANY_ROWS:
+        count, pairs = len(self._design.clusters), zip(self.model.hazards, self._design.outcomes.values(), strict=True)
+        hazards, designs = zip(*(own for own in pairs if own[0].fixed_loading != 0), strict=True)
+        cluster = np.concatenate([own.covariates.cluster for own in designs])
+        bracketed = np.concatenate([own.outcome.bracketed for own in designs])
+        intervals = np.bincount(cluster, bracketed, count).astype(int)
+        kinds = integrators_for(hazards, self.model.frailty, intervals)
+        if self.source == "drawn" or len(cluster) <= _MANY_ROWS:
             return kinds * count + np.arange(count) // _BLOCK_CLUSTERS
         # Each chunk of queries works through its whole block, so blocks get as many rows as that
         # has queries. With fewer rows in all, compiling for their various shapes would cost more.
-        reached = np.append(0, np.cumsum(np.bincount(design.covariates.cluster, minlength=count)))
+        reached = np.append(0, np.cumsum(np.bincount(cluster, minlength=count)))
         firsts = [0]
         while firsts[-1] < count:
             past = np.searchsorted(reached, reached[firsts[-1]] + _MOST_QUERIES, "right") - 1
@@ -217,11 +230,14 @@ class Predictor:
         if not isinstance(self.source, str):
             return GivenValue(self.source)
         if block < 0:
-            return GivenValue(1.0) if self.bound.frailty.is_constant else NewCluster()
+            return GivenValue(1.0) if self.model.frailty.is_constant else NewCluster()
         if block not in self._integrators:
             members = np.flatnonzero(self._blocks == block)
-            own = replace(self.bound, design=self._design.of_clusters(members))
-            own, levels = with_own_levels(own)
+            own, levels = self.model.with_design(self._design.of_clusters(members)), {}
+            if len(own.outcomes) == 1:
+                own, levels = with_own_levels(own.only)
+            else:
+                levels = {term.key: np.arange(term.count) for term in own.effects.terms}
             self._slots[members] = own.cluster_slots
             self._integrators[block] = own.likelihood.integrators[0], levels
         integrator, levels = self._integrators[block]

@@ -22,6 +22,7 @@ class EachRow:
     def __init__(self, predictor: Predictor, covariates: Covariates, given: float) -> None:
         self.predictor, self.covariates, self.given = predictor, covariates, given
         self.typical_time = float(predictor.bound.scales.time)
+        self.draw_count = predictor.draw_count
 
     def ask(self, question: Question, rows: np.ndarray, start: float, stop: np.ndarray) -> Answer:
         return self.predictor.ask(question, self.covariates.take(rows), start, stop)
@@ -92,7 +93,7 @@ def quantile(subjects: EachRow, rows: np.ndarray, probabilities: np.ndarray) -> 
     from scipy.optimize.elementwise import find_root
 
     target = np.log(-np.log1p(-probabilities))[:, None]
-    inner = np.full((len(rows), subjects.predictor.draw_count), np.log(subjects.typical_time))
+    inner = np.full((len(rows), subjects.draw_count), np.log(subjects.typical_time))
 
     def excess(log_wait: Draws) -> Draws:
         lost = -subjects.log_survival(rows, subjects.given + np.exp(log_wait))

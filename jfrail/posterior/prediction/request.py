@@ -1,6 +1,7 @@
 """The arguments of a prediction, checked before anything compiles."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -11,10 +12,11 @@ import pandas as pd
 from jfrail.core.errors import ModelError, choices, warn
 from jfrail.data.design import Covariates, Design
 from jfrail.data.design.columns import name_rows, positions
+from jfrail.data.design.joint import JointDesign
 from jfrail.data.design.new_data import same_values
 from jfrail.data.design.subjects import subjects_of
 from jfrail.data.tables import as_table
-from jfrail.density.bound import BoundModel
+from jfrail.density.bound import Bound, BoundModel
 from jfrail.posterior.prediction.conditioning import conditioned
 from jfrail.posterior.prediction.predictor import Source
 
@@ -52,7 +54,42 @@ def checked_frailty(frailty: Any) -> Source:
     return float(frailty)
 
 
-def checked_conditions(design: Design, frailty: Any) -> tuple[Source, tuple[str, ...] | None]:
+def checked_outcome(names: Sequence[str], outcome: Any) -> int | None:
+    """Its place among the model's outcomes."""
+    if outcome is None:
+        return None
+    if list(names) == [""]:
+        raise ModelError("This model has only one outcome, so leave outcome= out.")
+    if str(outcome) not in names:
+        raise ModelError(f"There is no outcome {outcome!r}. {choices(outcome, names)}")
+    return names.index(str(outcome))
+
+
+def check_one_outcome(model: Bound, method: str) -> None:
+    if len(model.outcomes) > 1:
+        raise ModelError(
+            f"{method} is for a model of one outcome, and this one has several: "
+            f"{', '.join(model.outcomes)}. dependence() measures what their frailty does, and "
+            "predict(history=) what one event says of those to come."
+        )
+
+
+def matched(labels: pd.DataFrame, others: pd.DataFrame) -> np.ndarray:
+    """Each row's row of the reference. `labels` is made to speak for both."""
+    if len(others) not in (1, len(labels)):
+        raise DataError(
+            f"The reference has {len(others):,} rows and the new data {len(labels):,}. Give "
+            "one reference row, or one for each row, or pass average=True."
+        )
+    match = np.arange(len(labels)) % len(others)
+    others = others.iloc[match].set_axis(labels.index)
+    differs = labels["frailty"] != others["frailty"]
+    labels.loc[differs, "frailty"] += " against " + others.loc[differs, "frailty"]
+    labels["last"] = np.minimum(labels["last"], others["last"])
+    return match
+
+
+def checked_conditions(design: Design | JointDesign, frailty: Any) -> tuple[Source, tuple[str, ...] | None]:
     """The source and, where `frailty` is a list of groups to condition on, their names."""
     names = [grouping.name for grouping in design.groupings]
     names = list(dict.fromkeys(filter(None, [*names, design.cluster_name])))
@@ -123,12 +160,16 @@ def population(design: Design, newdata: Any) -> np.ndarray:
 
 
 def new_rows(
-    bound: BoundModel, newdata: Any, source: Source, named: tuple[str, ...] | None = None
+    bound: BoundModel,
+    newdata: Any,
+    source: Source,
+    named: tuple[str, ...] | None = None,
+    warn: Callable[[str], None] = warn,
 ) -> NewRows:
     design, by_cluster = bound.design, source == "cluster"
     if design.groupings:
         given = None if newdata is None else as_table(newdata)
-        covariates, words = conditioned(bound, given, named if by_cluster else ())
+        covariates, words = conditioned(bound, given, named if by_cluster else (), warn)
         if not isinstance(source, str):
             words = np.full(len(words), f"{source:g}, effects 0")
         index = (design.table if given is None else given).index
@@ -156,9 +197,10 @@ def new_rows(
     return NewRows(labels, covariates, np.where(unseen, "marginal", "cluster"))
 
 
-def follow_up(bound: BoundModel, covariates: Covariates) -> np.ndarray:
-    """For each row, the last time that was observed in its stratum."""
+def follow_up(bound: BoundModel, covariates: Covariates, on_own_clock: bool = True) -> np.ndarray:
+    """For each row, the last time observed in its stratum, on the baseline's clock or from 0."""
     outcome, stratum = bound.design.outcome, bound.design.covariates.stratum
     last = np.zeros(max(stratum.max(), covariates.stratum.max()) + 1)
-    np.maximum.at(last, stratum, outcome.last_time)
+    origin = 0.0 if on_own_clock or outcome.origin is None else outcome.origin
+    np.maximum.at(last, stratum, origin + outcome.last_time)
     return last[covariates.stratum]

@@ -1,0 +1,100 @@
+"""A few values of log W, with weights, that stand for what is known of a frailty."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jfrail.core.parts import Params
+from jfrail.core.special import ceiling
+from jfrail.density.integrators.nodes import Integrand, Panels, normalised, weighted_nodes
+from jfrail.density.link.base import Raised
+from jfrail.frailty.base import Frailty
+
+_PANELS = Panels(falls=(1.0, 4.0, 11.0, 26.0), points=8)
+# Logs of a cumulative hazard, between which its survival goes from flat to falling.
+_SHOULDER = np.array([-5.0, -1.5, 1.0])
+_NEGLIGIBLE = 1e-11
+# Values of log W, and of log s in a Laplace transform, where the most exposure in question is 1.
+_LATTICE = np.concatenate([[-40.0, -4.0], np.arange(-3.0, 14.0, 0.45), np.arange(14.0, 30.0)])
+_EXPOSURES = np.concatenate([[-np.inf], np.arange(-32.0, 1.6, 0.25)])
+
+
+def _log_likelihood(events: Array, exposure: Array, loadings: Array, log_w: Array) -> Array:
+    powers = (Raised.exponent(loading, log_w) for loading in loadings)
+    terms = (d * x - s * jnp.exp(x) for d, s, x in zip(events, exposure, powers, strict=True))
+    return sum(terms, jnp.zeros_like(log_w))
+
+
+def shoulders(exposures: Sequence[Array], loadings: Sequence[Any]) -> Array:
+    """The values of log W over which survival to each exposure sets in."""
+    cuts = jnp.concatenate(
+        [(_SHOULDER - jnp.log(s)) / power for s, power in zip(exposures, loadings, strict=True)]
+    )
+    return jnp.where(jnp.isfinite(cuts), cuts, -jnp.inf)
+
+
+def from_density(
+    frailty: Frailty, params: Params, seen: tuple[Array, Array, Array], floor: Array, cuts: Array
+) -> tuple[Array, Array]:
+    """Many nodes and their log weights. `seen` is each outcome's events, exposure and loading."""
+    integrand = Integrand(Partial(_log_likelihood, *seen), floor[None], cuts[None])
+    log_w, log_weight = normalised(*weighted_nodes(integrand, frailty, params, _PANELS))
+    return log_w[0], log_weight[0]
+
+
+def fewer(log_w: Array, weight: Array, count: int) -> tuple[Array, Array]:
+    """Gauss's rule for the same law, by Lanczos's recurrence, on a scale that draws in its tails."""
+    log_w = log_w.clip(-4 * ceiling(log_w), ceiling(log_w))
+    weight = jnp.where(weight > _NEGLIGIBLE, weight, 0.0)
+    centre = weight @ log_w.clip(-8.0, None)
+    points = jnp.arcsinh((log_w - centre) / 2)
+
+    def step(state: tuple[Array, Array, Array], _: None) -> tuple[tuple, tuple]:
+        last, now, beside = state
+        middle = (points * now) @ now
+        following = (points - middle) * now - beside * last
+        size = jnp.sqrt(following @ following)
+        return (now, following / jnp.maximum(size, 1e-30), size), (middle, size)
+
+    first = jnp.zeros_like(weight), jnp.sqrt(weight / weight.sum()), jnp.zeros(())
+    middles, sizes = jax.lax.scan(step, first, length=count)[1]
+    matrix = jnp.diag(middles) + jnp.diag(sizes[:-1], 1) + jnp.diag(sizes[:-1], -1)
+    values, vectors = jnp.linalg.eigh(matrix)
+    return jnp.minimum(centre + 2 * jnp.sinh(values), ceiling(log_w)), vectors[0] ** 2
+
+
+@cache
+def _factors() -> tuple[np.ndarray, np.ndarray]:
+    """A pseudo-inverse as two factors. Their product would spread rounding into every answer."""
+    left, sizes, right = np.linalg.svd(np.exp(-np.exp(_EXPOSURES[:, None] + _LATTICE[None])))
+    kept = np.flatnonzero(sizes > 1e-9 * sizes[0])
+    return right[kept].T / sizes[None, kept], left[:, kept].T
+
+
+def from_transform(
+    log_moment: Callable[[int, Array], Array], most: Array, is_bounded: bool
+) -> tuple[Array, Array]:
+    """For a law with no density: weights, of either sign, that give it the right E[exp(-sW)].
+
+    Every chance is a mixture of such terms, for s up to `most`. What is not bounded is first
+    divided by a cubic in W, by which the law is multiplied.
+    """
+    if not is_bounded:
+        mean = jnp.exp(log_moment(1, jnp.zeros(1)))[0]
+        most = jnp.maximum(most, 2 / mean)
+    s, log_w = most * np.exp(_EXPOSURES), _LATTICE - jnp.log(most)
+    transform, cubic = jnp.exp(log_moment(0, s)), 1.0
+    if not is_bounded:
+        transform += sum(
+            factor * jnp.exp(log_moment(order, s)) / (4 * mean) ** order
+            for order, factor in enumerate((3, 3, 1), 1)
+        )
+        cubic = (1 + jnp.exp(log_w) / (4 * mean)) ** 3
+    outer, inner = _factors()
+    return log_w, outer @ (inner @ transform) / cubic
