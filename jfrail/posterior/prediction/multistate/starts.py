@@ -10,7 +10,6 @@ from jfrail.core.errors import DataError, ModelError, choices, warn
 from jfrail.data.design import Covariates, Design
 from jfrail.data.design.joint import JointDesign
 from jfrail.data.design.states import EVENT_FREE, States
-from jfrail.data.design.subjects import subjects_of
 from jfrail.data.tables import as_table
 from jfrail.density.bound import Bound
 from jfrail.posterior.prediction import request
@@ -33,7 +32,12 @@ class Starts(NamedTuple):
     """The data that tell of the clusters' frailties."""
     cluster: np.ndarray
     """Among that design's clusters, or -1."""
-    has_history: bool = False
+    had: np.ndarray | None = None
+    """With a history, which outcomes that happen only once have done so, on the last axis."""
+
+    @property
+    def has_history(self) -> bool:
+        return self.had is not None
 
     def kinds(self) -> tuple[np.ndarray, np.ndarray]:
         """One subject of each kind, and which of those each subject is."""
@@ -47,12 +51,6 @@ def states_of(design: Design | JointDesign) -> States:
     if isinstance(design, Design):
         return States((EVENT_FREE, "event"), (0,), (1,))
     return design.states
-
-
-def recurrent_of(design: Design | JointDesign) -> tuple[str, ...]:
-    if isinstance(design, Design):
-        return ("",) * subjects_of(design).recurrent
-    return design.recurrent
 
 
 def reached_from(states: States, first: set[int]) -> set[int]:

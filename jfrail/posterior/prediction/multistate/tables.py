@@ -16,7 +16,7 @@ from jfrail.posterior.prediction.heterogeneity import has_no_mean
 from jfrail.posterior.prediction.intervals import COLUMNS, tabulate
 from jfrail.posterior.prediction.multistate import starts as reading
 from jfrail.posterior.prediction.multistate.forecast import Forecast, View, restarting
-from jfrail.posterior.prediction.multistate.history import check_first_events, from_history
+from jfrail.posterior.prediction.multistate.history import from_history
 from jfrail.posterior.prediction.multistate.kinds import Curves
 from jfrail.posterior.prediction.multistate.views import Line, lines_of
 from jfrail.posterior.prediction.predictor import Draws
@@ -53,7 +53,7 @@ class _Answers:
         else:
             starts = from_history(model, options.history, newdata, source, named, given)
         self.column, self.lines = lines_of(model, self.kind, options.outcome, starts)
-        check_first_events(model, starts, [line.view.first for line in self.lines])
+        _check_first_events(starts, self.lines)
         self.points = _checked_points(options, starts)
         if self.kind == "recurrences" and isinstance(source, str):
             _check_mean(posterior, starts, self.lines)
@@ -148,6 +148,17 @@ def _checked_points(options: Options, starts: reading.Starts) -> np.ndarray:
             "Times count from 0: ask for later ones, or cut the histories with given=."
         )
     return times
+
+
+def _check_first_events(starts: reading.Starts, lines: list[Line]) -> None:
+    for line in lines:
+        if starts.had is None or line.view.first is None:
+            continue
+        if (had := starts.had[:, line.view.first]).any():
+            raise DataError(
+                f"In the history, {first_few(starts.labels[had])} already had {line.name!r}, which "
+                "happens only once. Leave out those subjects, or name another with outcome=."
+            )
 
 
 def _check_mean(posterior: Posterior, starts: reading.Starts, lines: list[Line]) -> None:

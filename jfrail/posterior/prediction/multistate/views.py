@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jfrail.core.errors import ModelError, choices
+from jfrail.data.design.histories import as_joint
 from jfrail.data.design.states import States
 from jfrail.density.bound import Bound
 from jfrail.posterior.prediction import request
 from jfrail.posterior.prediction.multistate.forecast import View, restarting
-from jfrail.posterior.prediction.multistate.starts import Starts, reached_from, recurrent_of, states_of
+from jfrail.posterior.prediction.multistate.starts import Starts, reached_from, states_of
 
 _OF_SURVIVAL = ("survival", "restricted_mean", "quantile")
 
@@ -90,7 +91,7 @@ def _survival_view(
 def _recurrent(model: Bound, names: list[str], place: int | None, starts: Starts) -> list[int]:
     if len(names) == 1 and not starts.has_history:
         return [0]
-    recurrent = [names.index(name) for name in recurrent_of(model.design)]
+    recurrent = [names.index(name) for name in as_joint(model.design).recurrent]
     if not recurrent or place not in (None, *recurrent):
         which = "No outcome of this model recurs"
         raise ModelError(
