@@ -36,7 +36,10 @@ def _reader(design: Design, table: pd.DataFrame) -> Evaluator:
 
 
 def conditioned(
-    bound: BoundModel, table: pd.DataFrame | None, named: Collection[str] | None, warn: Callable[[str], None]
+    bound: BoundModel,
+    table: pd.DataFrame | None,
+    named: Collection[str] | None,
+    warn: Callable[[str], None],
 ) -> tuple[Covariates, np.ndarray]:
     """The rows with -1 for all that is integrated out, and in words what is not.
 
@@ -80,7 +83,12 @@ def conditioned(
 
 
 def _warn_of_absent(
-    design: Design, names: list[str], labels: pd.Index, is_known: np.ndarray, is_given: np.ndarray, warn: Callable[[str], None]
+    design: Design,
+    names: list[str],
+    labels: pd.Index,
+    is_known: np.ndarray,
+    is_given: np.ndarray,
+    warn: Callable[[str], None],
 ) -> None:
     if not is_given.any():
         warn(

@@ -174,7 +174,13 @@ def joint_survival(
         return np.exp(np.minimum(both.log_survival, 0.0))
 
     table = pd.DataFrame({"time": times, "other_time": other})
-    table[COLUMNS] = tabulate(draws_of, chunks(len(times), predictor.chunk), level, predictor.threads, bool(posterior.model.effects.terms))
+    table[COLUMNS] = tabulate(
+        draws_of,
+        chunks(len(times), predictor.chunk),
+        level,
+        predictor.threads,
+        bool(posterior.model.effects.terms),
+    )
     last = request.follow_up(posterior.bound, rows.covariates)
     return table.assign(
         frailty=" and ".join(dict.fromkeys(rows.frailty)),

@@ -38,7 +38,8 @@ _SAMPLE_SIZE = 2048
 def effects(posterior: Posterior, groups: Any, level: float) -> pd.DataFrame:
     level, bound = request.checked_level(level), posterior.model
     if not bound.effects.terms:
-        raise ModelError(f"This model has no normal effects. {_how_to_ask(next(iter(bound.design.outcomes.values())))}")
+        advice = _how_to_ask(next(iter(bound.design.outcomes.values())))
+        raise ModelError(f"This model has no normal effects. {advice}")
     known = {own.name: place for place, own in enumerate(bound.design.groupings)}
     names = list(groups) if pd.api.types.is_list_like(groups) else [groups]
     names = list(known) if groups is None else list(dict.fromkeys(map(str, names)))

@@ -82,7 +82,9 @@ class Predictor:
         self.draws = {name: value[thinned] for name, value in pooled.items()}
         self.draws |= {"draw": kept, "place": np.arange(self.draw_count)}
         self.chunk = max(1, min(_MOST_QUERIES, _MOST_VALUES // self.draw_count))
-        self._design = bound.design if outcome is None else replace(bound.only.design, outcome=outcome)
+        self._design = (
+            bound.design if outcome is None else replace(bound.only.design, outcome=outcome)
+        )
         self._integrators: dict[int, tuple[Integrator, dict[str, np.ndarray]]] = {}
         self._slots = np.zeros(len(bound.design.clusters) + 1, np.int32)
         self._families = [*getattr(bound.frailty, "_shortcuts", list)(), bound.frailty]
@@ -209,7 +211,10 @@ class Predictor:
 
         So asking about a few does not cost them all. Blocks are set by the data alone.
         """
-        count, pairs = len(self._design.clusters), zip(self.model.hazards, self._design.outcomes.values(), strict=True)
+        count, pairs = (
+            len(self._design.clusters),
+            zip(self.model.hazards, self._design.outcomes.values(), strict=True),
+        )
         hazards, designs = zip(*(own for own in pairs if own[0].fixed_loading != 0), strict=True)
         cluster = np.concatenate([own.covariates.cluster for own in designs])
         bracketed = np.concatenate([own.outcome.bracketed for own in designs])
@@ -233,7 +238,7 @@ class Predictor:
             return GivenValue(1.0) if self.model.frailty.is_constant else NewCluster()
         if block not in self._integrators:
             members = np.flatnonzero(self._blocks == block)
-            own, levels = self.model.with_design(self._design.of_clusters(members)), {}
+            own, levels = self.model.with_design(self._design.of_clusters(members)), dict[str, np.ndarray]()
             if len(own.outcomes) == 1:
                 own, levels = with_own_levels(own.only)
             else:

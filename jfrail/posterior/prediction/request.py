@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jfrail.core.errors import ModelError, choices, warn
+from jfrail.core.errors import DataError, ModelError, choices, warn
 from jfrail.data.design import Covariates, Design
 from jfrail.data.design.columns import name_rows, positions
 from jfrail.data.design.joint import JointDesign
@@ -89,7 +89,9 @@ def matched(labels: pd.DataFrame, others: pd.DataFrame) -> np.ndarray:
     return match
 
 
-def checked_conditions(design: Design | JointDesign, frailty: Any) -> tuple[Source, tuple[str, ...] | None]:
+def checked_conditions(
+    design: Design | JointDesign, frailty: Any
+) -> tuple[Source, tuple[str, ...] | None]:
     """The source and, where `frailty` is a list of groups to condition on, their names."""
     names = [grouping.name for grouping in design.groupings]
     names = list(dict.fromkeys(filter(None, [*names, design.cluster_name])))

@@ -39,7 +39,7 @@ def decay(gain: Array) -> tuple[Array, Array, Array]:
 
 
 def markov(first: Array, inflow: ByCell, gains: Sequence[ByCell]) -> Stay:
-    """A state whose ways out have these cumulative hazards in each cell, whenever it was entered."""
+    """A state whose ways out have these cumulative hazards, whenever it was entered."""
     kept, mean, entrants = decay(sum(gains, jnp.zeros_like(inflow)))
 
     def step(present: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -100,7 +100,9 @@ def semi_markov(edges: Array, inflow: ByCell, table: Durations, gains: Sequence[
     _, (present, exits) = jax.lax.scan(step, nobody, (cells, inflow, *decay(total)))
     before = jnp.concatenate([jnp.zeros_like(present[:1]), present[:-1]])
     rest = (before + inflow - present - exits.sum(axis=1)) / jnp.where(total > 0, total, 1.0)
-    return Stay(present, (before + present) / 2, [*exits.swapaxes(0, 1), *(rest * x for x in gains)])
+    return Stay(
+        present, (before + present) / 2, [*exits.swapaxes(0, 1), *(rest * x for x in gains)]
+    )
 
 
 def renewals(edges: Array, first_gains: ByCell, table: Durations) -> ByCell:

@@ -44,7 +44,9 @@ def restarting(model: Bound) -> tuple[bool, ...]:
 
 
 class Forecast:
-    def __init__(self, posterior: Posterior, source: Source, starts: Starts, is_costly: bool) -> None:
+    def __init__(
+        self, posterior: Posterior, source: Source, starts: Starts, is_costly: bool
+    ) -> None:
         self.model, self.starts, self.threads = posterior.model, starts, posterior.options.threads
         self.source = 1.0 if self.model.frailty.is_constant else source
         self.integrates_effects = isinstance(source, str)
@@ -110,7 +112,9 @@ class Forecast:
                 plan = plan._replace(quiet=tuple(plan.exits(0) if is_several else [0]))
         if not isinstance(self.source, str):
             return plan
-        is_plain = all(own.link.is_proportional and own.fixed_loading is not None for own in hazards)
+        is_plain = all(
+            own.link.is_proportional and own.fixed_loading is not None for own in hazards
+        )
         is_direct = not plan.renewed and not any(map(plan.exits, plan.reached[1:]))
         if starts.cluster[row] >= 0 and not self.knowledge.has_summary:
             return plan._replace(route="nodes", nodes=self._node_count())
@@ -193,11 +197,17 @@ def _pooled(parts: Iterable[tuple[Course, np.ndarray]]) -> Course:
     mean, log_total = next(parts)
     for course, log_weight in parts:
         is_first = ~(log_total > -np.inf)
-        log_total = np.logaddexp(np.where(is_first, -np.inf, log_total), np.fmax(log_weight, -np.inf))
+        log_total = np.logaddexp(
+            np.where(is_first, -np.inf, log_total), np.fmax(log_weight, -np.inf)
+        )
         share = np.exp(log_weight - log_total)[:, None, None]
         mean = Course(
             *(
-                np.where(is_first[:, None, None], new, np.where(share > 0, old * (1 - share) + new * share, old))
+                np.where(
+                    is_first[:, None, None],
+                    new,
+                    np.where(share > 0, old * (1 - share) + new * share, old),
+                )
                 for old, new in zip(mean, course, strict=True)
             )
         )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.nn import logsumexp, softmax
 
+from jfrail.core.arrays import added
 from jfrail.core.parts import Params, part_params
 from jfrail.density.hazard import Hazard, Rows
 from jfrail.frailty.base import Frailty
@@ -107,7 +108,7 @@ class _ByMoments(Averaging):
         self.ends = jnp.append(jnp.asarray(knots, float), jnp.inf)
         self.events = jnp.sum(self.subject.events * self.shares, axis=0)
         self.exposure = jnp.sum(self.params[EXPOSURE] * self.shares, axis=0)
-        self.seen, unshared = self._log_moment(0, self.exposure[None])[0], 0.0
+        self.seen, unshared = self._log_moment(0, self.exposure[None])[0], jnp.zeros(())
         for k in self.plan.quiet:
             spent = self._by_period(k, jnp.zeros(1), begin)[0]
             self.exposure += spent * self.shares[k]
@@ -186,7 +187,7 @@ def averaging_of(
     if plan.route == "transform":
         moments = _ByMoments(*parts)
         moments.prepare()
-        most = sum(moments.before(k, span)[0] for k in plan.outcomes) + 1e-30
+        most = added(moments.before(k, span)[0] for k in plan.outcomes) + 1e-30
         rule = rules.from_transform(moments.log_moment, most, plan.counted is None)
         moments.log_w, moments.weight = rule
         return moments
@@ -210,4 +211,6 @@ def _nodes(at_one: Averaging, span: Array) -> tuple[Array, Array]:
     floors = (own.floor(params, rows) for own, rows in zip(hazards, at_one.rows, strict=True))
     floor = jnp.hstack([-jnp.inf, *(own for own in floors if own is not None)]).max()
     seen, own = (at_one.subject.events[:, 0], exposure, loadings), part_params(params, "frailty")
-    return rules.from_density(at_one.frailty, own, seen, floor, rules.shoulders(coming, list(loadings)))
+    return rules.from_density(
+        at_one.frailty, own, seen, floor, rules.shoulders(coming, list(loadings))
+    )

@@ -133,7 +133,9 @@ def _by_subject(
 def _labels(design: JointDesign, last: pd.DataFrame) -> tuple[pd.Index, str | None]:
     """What the subjects are called, and the column that says so. Failing one, their last rows."""
     designs = list(design.outcomes.values())
-    own = [(designs[k].table, place) for k, place in zip(last["outcome"], last["place"], strict=True)]
+    own = [
+        (designs[k].table, place) for k, place in zip(last["outcome"], last["place"], strict=True)
+    ]
     parsed = designs[0].parsed
     for node in (parsed.subject, parsed.cluster):
         if node is not None and len(node.columns) == 1:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jfrail.core.arrays import added
 from jfrail.core.compiling import program
 from jfrail.core.errors import ModelError
 from jfrail.core.parts import Params, draw_count
@@ -126,7 +127,7 @@ class Knowledge:
         held = [k for k in self._sharing if len(designs[k].outcome.stop)] or self._sharing
         data = [data_of(designs[k].outcome, designs[k].covariates) for k in held]
         rooms = [room_of(own, frailty, count) for own in data]
-        events, outcomes = sum(room.events for room in rooms), []
+        events, outcomes = added(room.events for room in rooms), []
         for k, own, room in zip(held, data, rooms, strict=True):
             everyone = np.ones(count, bool)
             group, slots = grouped(Quadrature, everyone, own.cluster, room._replace(events=events))

@@ -49,7 +49,7 @@ def from_density(
 
 
 def fewer(log_w: Array, weight: Array, count: int) -> tuple[Array, Array]:
-    """Gauss's rule for the same law, by Lanczos's recurrence, on a scale that draws in its tails."""
+    """Gauss's rule for the same law, by Lanczos's recurrence, on a scale with shorter tails."""
     log_w = log_w.clip(-4 * ceiling(log_w), ceiling(log_w))
     weight = jnp.where(weight > _NEGLIGIBLE, weight, 0.0)
     centre = weight @ log_w.clip(-8.0, None)
@@ -89,7 +89,7 @@ def from_transform(
         mean = jnp.exp(log_moment(1, jnp.zeros(1)))[0]
         most = jnp.maximum(most, 2 / mean)
     s, log_w = most * np.exp(_EXPOSURES), _LATTICE - jnp.log(most)
-    transform, cubic = jnp.exp(log_moment(0, s)), 1.0
+    transform, cubic = jnp.exp(log_moment(0, s)), jnp.ones(())
     if not is_bounded:
         transform += sum(
             factor * jnp.exp(log_moment(order, s)) / (4 * mean) ** order

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jfrail.core.errors import DataError, ModelError, first_few, warn
-from jfrail.core.parts import draw_count
 from jfrail.data.design.states import States
 from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prediction import request
@@ -111,7 +110,9 @@ class _Answers:
         pieces = np.arange((kinds.max() + 1) * width).reshape(-1, width)
         has_effects = bool(forecast.model.effects.terms)
         threads = forecast.threads if len(pieces) > 2 else 1
-        values = tabulate(lambda own: draws_of(own[0] // width), pieces, level, threads, has_effects)
+        values = tabulate(
+            lambda own: draws_of(own[0] // width), pieces, level, threads, has_effects
+        )
         labels = self.labels.iloc[np.repeat(np.arange(len(kinds)), width)].reset_index(drop=True)
         axis = "probability" if self.kind == "quantile" else "time"
         table = pd.DataFrame({"row": labels["row"], axis: np.resize(self.points, len(labels))})
