@@ -20,6 +20,7 @@ _PANELS = Panels(falls=(1.0, 4.0, 11.0, 26.0), points=8)
 # Logs of a cumulative hazard, between which its survival goes from flat to falling.
 _SHOULDER = np.array([-5.0, -1.5, 1.0])
 _NEGLIGIBLE = 1e-11
+_BISECTIONS = 32
 # Values of log W, and of log s in a Laplace transform, where the most exposure in question is 1.
 _LATTICE = np.concatenate([[-40.0, -4.0], np.arange(-3.0, 14.0, 0.45), np.arange(14.0, 30.0)])
 _EXPOSURES = np.concatenate([[-np.inf], np.arange(-32.0, 1.6, 0.25)])
@@ -64,9 +65,32 @@ def fewer(log_w: Array, weight: Array, count: int) -> tuple[Array, Array]:
 
     first = jnp.zeros_like(weight), jnp.sqrt(weight / weight.sum()), jnp.zeros(())
     middles, sizes = jax.lax.scan(step, first, length=count)[1]
-    matrix = jnp.diag(middles) + jnp.diag(sizes[:-1], 1) + jnp.diag(sizes[:-1], -1)
-    values, vectors = jnp.linalg.eigh(matrix)
-    return jnp.minimum(centre + 2 * jnp.sinh(values), ceiling(log_w)), vectors[0] ** 2
+    ends = jnp.where(weight > 0, points, 0.0)
+    values, weight = _gauss(middles, jnp.maximum(sizes, 1e-30), ends.min(), ends.max())
+    return centre + 2 * jnp.sinh(values), weight
+
+
+def _gauss(middles: Array, sizes: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """The nodes and weights of a Jacobi matrix. LAPACK, called from several threads, can hang."""
+    ranks, earlier = jnp.arange(len(middles)), jnp.append(0.0, sizes[:-1])
+
+    def bisect(step: Array, x: Array) -> Array:
+        def sturm(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, None]:
+            pivot = row[0] - x - row[1] ** 2 / state[0]
+            return (pivot, state[1] + (pivot < 0)), None
+
+        (_, below), _ = jax.lax.scan(sturm, (jnp.ones_like(x), 0 * ranks), (middles, earlier))
+        return x + jnp.where(below > ranks, -1, 1) * (high - low) * 0.5 ** (step + 2)
+
+    x = jax.lax.fori_loop(0, _BISECTIONS, bisect, jnp.full(len(middles), (low + high) / 2))
+
+    def following(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, Array]:
+        last, now = state
+        return (now, ((x - row[0]) * now - row[1] * last) / row[2]), now**2
+
+    squares = jax.lax.scan(following, (0 * x, 0 * x + 1), (middles, earlier, sizes))[1]
+    weight = jnp.fmax(1 / squares.sum(axis=0), 0.0)
+    return x, weight / weight.sum()
 
 
 @cache
