@@ -238,7 +238,10 @@ class Predictor:
             return GivenValue(1.0) if self.model.frailty.is_constant else NewCluster()
         if block not in self._integrators:
             members = np.flatnonzero(self._blocks == block)
-            own, levels = self.model.with_design(self._design.of_clusters(members)), dict[str, np.ndarray]()
+            own, levels = (
+                self.model.with_design(self._design.of_clusters(members)),
+                dict[str, np.ndarray](),
+            )
             if len(own.outcomes) == 1:
                 own, levels = with_own_levels(own.only)
             else:
