@@ -62,11 +62,14 @@ class JointModel(Bound):
 
     @property
     def notes(self) -> list[str]:
-        notes = list(self.design.notes)
+        whose: dict[str, list[str]] = {}
         for name, own in self.outcomes.items():
-            alone = replace(own, design=replace(own.design, notes=()))
-            notes += [f"{name}: {note}" for note in alone.notes]
-        return notes
+            for note in own.with_design(replace(own.design, notes=())).notes:
+                whose.setdefault(note, []).append(name)
+        return [
+            *self.design.notes,
+            *(f"{', '.join(names)}: {note}" for note, names in whose.items()),
+        ]
 
     def with_outcomes(self, outcomes: Mapping[str, BoundModel]) -> Bound:
         designs = {name: own.design for name, own in outcomes.items()}
