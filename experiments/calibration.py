@@ -2,7 +2,8 @@
 
     python experiments/calibration.py [--cases gamma entry] [--replicates 200] [--out FOLDER]
 
-The case `effects` stands for all those with normal effects, and `frailties` for all the rest.
+The case `effects` stands for all those with normal effects, `outcomes` for those with several
+outcomes or with Gaps, and `frailties` for all the rest.
 With --out, a run that was stopped goes on from where it was. The exit status is 1 if a replicate
 failed, or if any quantity of any case is not uniform at the 1% level after Holm's adjustment
 over all of them.
@@ -131,7 +132,6 @@ EFFECT_CASES: dict[str, dict[str, Any]] = {
     },
     "effects_entry": {"terms": "(1 | centre) + cluster(id) + entry(entry)", "baseline": "weibull"},
 }
-GROUPS = {"frailties": list(CASES), "effects": list(EFFECT_CASES)}
 
 
 def effects_model_of(
@@ -155,9 +155,64 @@ def effects_model_of(
     return jf.Model(formula, data, baseline=baseline, priors=priors, effects=effects)
 
 
+ILLNESS_DEATH = {"illness": ("well", "ill"), "death": ("well", "dead"), "after": ("ill", "dead")}
+OUTCOME_CASES: dict[str, dict[str, Any]] = {
+    "terminal": {
+        "outcome": {"recurrence": "recurrent", "death": "single"},
+        "terminal": "death",
+        "clusters": 24,
+    },
+    "competing": {
+        "outcome": {"first": "single", "second": "single"},
+        "terminal": ["first", "second"],
+        "clusters": 16,
+        "size": 4,
+    },
+    "illness_death": {"transitions": ILLNESS_DEATH, "clusters": 48},
+    "illness_death_gaps": {"transitions": ILLNESS_DEATH, "outcome": "gaps", "clusters": 48},
+    "gaps": {"outcome": "gaps", "clusters": 16},
+}
+GROUPS = {"frailties": list(CASES), "effects": list(EFFECT_CASES), "outcomes": list(OUTCOME_CASES)}
+
+
+def outcomes_model_of(
+    clusters: int, size: int = 1, outcome: Any = "single", **roles: Any
+) -> jf.Model:
+    """Weibull baselines, under which the clock matters. Terminal outcomes' loadings are free."""
+    names = list(outcome if isinstance(outcome, dict) else roles.get("transitions", []))
+    prefixes = [f"{name}." for name in names] or [""]
+    free = [f"{name}.loading" for name in names[1:] if "terminal" in roles]
+    own = {"coef": [0.0], "baseline.rate": 0.7, "baseline.shape": 1.0}
+    data = jf.simulate(
+        {prefix + name: value for prefix in prefixes for name, value in own.items()},
+        clusters=clusters,
+        size=size,
+        covariates={"x": [0, 1]},
+        frailty="none",
+        outcome=outcome,
+        censoring=END,
+        **roles,
+    )
+    own = {"coef": "Normal(0, 0.5)", "baseline.rate": RATE, "baseline.shape": SHAPE}
+    priors = {prefix + name: prior for prefix in prefixes for name, prior in own.items()}
+    priors |= dict.fromkeys(free, "Normal(0.5, 0.7)") | {"frailty.variance": VARIANCE}
+    if isinstance(data, dict):
+        formula = {name: table.attrs["formula"] for name, table in data.items()}
+    else:
+        formula = data.attrs["formula"]
+    subject = "subject" if size > 1 else None
+    return jf.Model(formula, data, priors=priors, subject=subject, **roles)
+
+
+def case_model(name: str) -> jf.Model:
+    if name in OUTCOME_CASES:
+        return outcomes_model_of(**OUTCOME_CASES[name])
+    return model_of(**CASES[name]) if name in CASES else effects_model_of(**EFFECT_CASES[name])
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    every = [*CASES, *EFFECT_CASES]
+    every = [*CASES, *EFFECT_CASES, *OUTCOME_CASES]
     parser.add_argument(
         "--cases", nargs="+", choices=[*every, *GROUPS], default=every, metavar="CASE"
     )
@@ -172,7 +227,7 @@ def main() -> int:
     for name in dict.fromkeys(x for case in options.cases for x in GROUPS.get(case, [case])):
         began = time.perf_counter()
         result = jf.calibrate(
-            model_of(**CASES[name]) if name in CASES else effects_model_of(**EFFECT_CASES[name]),
+            case_model(name),
             options.replicates,
             # Cases that shared their random numbers would share their accidents too.
             options.seed * len(every) + every.index(name),

@@ -148,7 +148,7 @@ def _from_design(arguments: Namespace, rng: np.random.Generator) -> pd.DataFrame
     refuse_values(population.bound, assigned(arguments.param))
     centred = _with_params(population.bound, {}, arguments.param)
     table = population.aimed(centred, share).table(centred, rng, False)
-    say(f"jfrail: the formula that fits this table is {population.bound.design.formula}")
+    say(f"jfrail: the formula that fits this table is {population.bound.only.design.formula}")
     return table
 
 

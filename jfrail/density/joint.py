@@ -105,7 +105,7 @@ class JointModel(Bound):
         return super()._declared().replace(fixed_loadings=known)
 
 
-def _check_loadings(model: JointModel) -> None:
+def check_loadings(model: JointModel) -> None:
     frailty = model.frailty
     for place, hazard in enumerate(model.hazards):
         key = f"{hazard.prefix}loading"
@@ -158,7 +158,7 @@ def bound_to(
         ]
     design = replace(design, outcomes=outcomes, notes=tuple(notes))
     model = JointModel(design, frailty, normalised(given), alone, edition)
-    _check_loadings(model)
+    check_loadings(model)
     # Building these is what refuses a prior or a combination.
     _ = model.parameters, model.all_data
     return model

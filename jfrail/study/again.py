@@ -11,6 +11,7 @@ from jfrail.model.fit import Fit
 from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prior_terms import TRACED
 from jfrail.study.folder import Record
+from jfrail.study.models import Tables
 
 # What a sweep's short chains may leave out of the report of a run.
 _UNRECORDED = ("step_size", "warmup", "gradient_evaluations", "compile_seconds", "sample_seconds")
@@ -23,7 +24,7 @@ def as_fit(posterior: Posterior) -> Fit:
 
 
 class Repeatable(Protocol):
-    def table(self, scenario: str, index: int) -> pd.DataFrame: ...
+    def table(self, scenario: str, index: int) -> Tables: ...
 
     def fit(self, scenario: str, index: int, model: str) -> tuple[Any, Record]: ...
 
@@ -36,7 +37,7 @@ class Again:
     def __init__(self, job: Repeatable) -> None:
         self.job = job
 
-    def data(self, scenario: str, replicate: int) -> pd.DataFrame:
+    def data(self, scenario: str, replicate: int) -> Tables:
         return self.job.table(scenario, replicate)
 
     def fit(self, scenario: str, replicate: int, model: str) -> Any:

@@ -2,28 +2,30 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jfrail.core.arrays import added
 from jfrail.core.errors import ConvergenceWarning, ModelError, warn
-from jfrail.density.bound import BoundModel
+from jfrail.density.bound import Bound
 from jfrail.density.evaluate import drawn_from_prior
 from jfrail.model.model import Model, bound_of
 from jfrail.sampling.options import checked_seed
+from jfrail.simulation.joint import JointSimulator
 from jfrail.simulation.simulator import Centred, Simulator, TooManyEvents, simulator_of
 from jfrail.study.fitting import Replicate, attempt, columns_at, fit_all, log_scores, recorded
 from jfrail.study.folder import Record, edition_in
 from jfrail.study.levels import structures_of
+from jfrail.study.stack import with_spare_room
 from jfrail.study.uniformity import holm, uniformity_p_value
 from jfrail.study.workers import Execution, bounded, checked_replicates, records_of, stream
 
 LEVEL = 0.01
 _MOST_REDRAWS = 200
 _FIGURES = ["status", "redraws", "events", "ess_bulk", "r_hat", "divergences", "draws", "message"]
-_Drawn = tuple[BoundModel, Centred, int]
+_Drawn = tuple[Bound, Centred, int]
 """The model of a new data set, the parameters behind it, and how often both were drawn again."""
 
 
@@ -74,7 +76,7 @@ class Calibration:
         return f"{heading}\n{self.summary().to_string(float_format='{:.3g}'.format)}"
 
 
-def _some_effects(bound: BoundModel, draws: Centred) -> dict[str, np.ndarray]:
+def _some_effects(bound: Bound, draws: Centred) -> dict[str, np.ndarray]:
     """Those of each group's first, middle and last level."""
     return {
         f"{term.key}[{grouping.levels[level]}, {name}]": draws[term.key][:, level, place]
@@ -84,22 +86,43 @@ def _some_effects(bound: BoundModel, draws: Centred) -> dict[str, np.ndarray]:
     }
 
 
-class _CalibrationJob:
-    def __init__(self, simulator: Simulator, replicates: int, seed: int, draws: int) -> None:
-        self.simulator, self.replicates, self.seed, self.draws = simulator, replicates, seed, draws
-        bound, self.scenarios = simulator.bound, {"prior": simulator}
-        self.description = {
-            "kind": "calibration",
-            "seed": seed,
-            "draws": draws,
-            "formula": bound.design.formula,
-            "data": bound.design.table[bound.design.columns],
-            "parts": [bound.frailty, bound.baseline, bound.link],
-            "priors": bound.given,
-            "follow-up": [simulator.censoring, simulator.visits, simulator.max_events],
-            "subjects": [simulator.windows.recurrent, pd.DataFrame(simulator.windows.subject)],
-            **({"effects": structures_of(bound)} if bound.effects.terms else {}),
+def _described(simulator: Simulator | JointSimulator) -> Record:
+    bound, design = simulator.bound, simulator.bound.design
+    windows = (
+        simulator.windows if isinstance(simulator, JointSimulator) else {"": simulator.windows}
+    )
+    formula, *roles = design.request
+    outcomes = [
+        {
+            "data": own.design.table[own.design.columns],
+            "parts": [bound.frailty, own.baseline, own.link],
+            "subjects": [windows[name].recurrent, pd.DataFrame(windows[name].subject)],
         }
+        for name, own in bound.outcomes.items()
+    ]
+    several = {"outcomes": list(zip(bound.outcomes, outcomes, strict=True)), "states": roles}
+    return {
+        "formula": formula,
+        **(outcomes[0] if len(outcomes) == 1 else several),
+        "priors": bound.given,
+        "follow-up": [simulator.censoring, simulator.visits, simulator.max_events],
+        **({"effects": structures_of(bound)} if bound.effects.terms else {}),
+    }
+
+
+class _CalibrationJob:
+    def __init__(
+        self, simulator: Simulator | JointSimulator, replicates: int, seed: int, draws: int
+    ) -> None:
+        self.simulator, self.replicates, self.seed, self.draws = simulator, replicates, seed, draws
+        self.scenarios = {"prior": simulator}
+        self.description = {"kind": "calibration", "seed": seed, "draws": draws}
+        self.description |= _described(simulator)
+        # Recurrences under a prior give almost every replicate another shape.
+        if isinstance(simulator, JointSimulator):
+            self._spares_room = any(own.recurrent for own in simulator.windows.values())
+        else:
+            self._spares_room = simulator.bound.design.parsed.gaps
 
     def _drawn(self, rng: np.random.Generator) -> _Drawn:
         """Parameters and data, both drawn again until the data have some events but not too many.
@@ -114,9 +137,13 @@ class _CalibrationJob:
                 design = self.simulator.design(params, rng)
             except TooManyEvents:
                 continue
-            events = np.bincount(design.covariates.cluster, design.outcome.total_events)
+            events = added(
+                np.bincount(own.covariates.cluster, own.outcome.total_events, len(design.clusters))
+                for own in design.outcomes.values()
+            )
             if 0 < events.max() <= bound.frailty.largest_cluster:
-                return replace(bound, design=design), params, redraws
+                new = bound.with_design(design)
+                return with_spare_room(new) if self._spares_room else new, params, redraws
         raise ModelError(
             f"{_MOST_REDRAWS} data sets in a row had no events, or more than max_events. Choose "
             "priors on the scale of the data."
@@ -138,7 +165,7 @@ class _CalibrationJob:
 
     def _row(self, fit: Replicate, drawn: _Drawn, rng: np.random.Generator) -> Record:
         _, params, redraws = drawn
-        bound, places = fit.posterior.bound, fit.thinned(self.draws)
+        bound, places = fit.posterior.model, fit.thinned(self.draws)
         pooled = fit.posterior.pooled
         stacked = {key: np.concatenate([params[key][None], pooled[key][places]]) for key in params}
         # On the model's own rows, so that every replicate reports its hazard at the same times.
@@ -181,14 +208,15 @@ def calibrate(
     """
     if not isinstance(model, Model):
         raise ModelError(f"calibrate takes a jf.Model, not a {type(model).__name__}.")
-    bound = bound_of(model, edition_in(out)).only
+    bound = bound_of(model, edition_in(out))
     _ = bound.parameters.free_size
-    if not bound.link.is_normalised:
+    if not all(hazard.link.is_normalised for hazard in bound.hazards):
         raise ModelError(
             "With constraint='truncate' the likelihood is not a density of the data, so ranks "
             "are not meant to be uniform. Calibrate constraint='clip'."
         )
-    usual = min(max(1000, 20 * len(bound.design.table)), 10_000_000)
+    rows = sum(len(own.table) for own in bound.design.outcomes.values())
+    usual = min(max(1000, 20 * rows), 10_000_000)
     simulator = simulator_of(
         bound,
         censoring=censoring,

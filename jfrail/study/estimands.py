@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +15,11 @@ from jax import Array
 from jfrail.core import limits
 from jfrail.core.compiling import program
 from jfrail.core.errors import JfrailError, ModelError, choices
-from jfrail.core.parts import POSITIVE, UNIT_INTERVAL, Params, part_params
+from jfrail.core.labels import whole_name
+from jfrail.core.parts import POSITIVE, UNIT_INTERVAL, Params, draw_count, part_params
 from jfrail.data.design import Covariates, Design
-from jfrail.density.bound import BoundModel
+from jfrail.data.design.joint import JointDesign
+from jfrail.density.bound import Bound, BoundModel
 from jfrail.density.effects.build import Levels
 from jfrail.density.effects.model import Effects
 from jfrail.density.hazard import Hazard
@@ -28,6 +31,8 @@ from jfrail.posterior.prediction.new_levels import InNewLevels
 from jfrail.posterior.prediction.offsets import SPREAD, roots_of
 from jfrail.sampling.options import one_of
 from jfrail.simulation.effects import without_values
+from jfrail.study import courses
+from jfrail.study.matching import Matches, by_name
 
 TAU = "kendall_tau"
 _AT_A_TIME = ("kind", "times", "newdata", "frailty")
@@ -36,6 +41,7 @@ _KEYS = {
     "hazard": _AT_A_TIME,
     "hazard_ratio": (*_AT_A_TIME, "reference"),
     TAU: ("kind",),
+    **{kind: (*_AT_A_TIME, key) for kind, key in courses.KINDS.items()},
 }
 # Draws go to a program in lots of one size, so that fits of any length share its compilation.
 _LOT = 512
@@ -53,10 +59,17 @@ class Estimand(NamedTuple):
     """The covariates of one or, for a ratio, two."""
     frailty: float | None = None
     """None for the average over a new cluster's, and over the normal effects of new levels."""
+    of: str = ""
+    """The scenario's outcome or state, if it has several."""
 
     @property
     def support(self) -> Any:
-        return UNIT_INTERVAL if self.kind in ("survival", TAU) else POSITIVE
+        return POSITIVE if self.kind in ("hazard", "hazard_ratio", "recurrences") else UNIT_INTERVAL
+
+
+def described(estimands: Mapping[str, Estimand]) -> dict[str, tuple[Any, ...]]:
+    """As a folder keeps them, where those of an only outcome have no `of`."""
+    return {label: own if own.of else own[:-1] for label, own in estimands.items()}
 
 
 def _subject(key: str, given: Any) -> dict[str, Any]:
@@ -90,8 +103,12 @@ def _read(name: str, given: Mapping[str, Any]) -> dict[str, Estimand]:
         raise ModelError("frailty must be 'marginal' or a positive number.")
     source = request.checked_frailty(source)
     frailty = None if isinstance(source, str) else source
+    if kind == "state" and "state" not in given:
+        raise ModelError("state needs the key state, with the name of one.")
+    of = str(given.get(courses.KINDS.get(kind, ""), ""))
     return {
-        x: Estimand(kind, float(t), subjects, frailty) for x, t in zip(labels, times, strict=True)
+        x: Estimand(kind, float(t), subjects, frailty, of)
+        for x, t in zip(labels, times, strict=True)
     }
 
 
@@ -134,7 +151,7 @@ def _tau(frailty: Frailty, draws: Params) -> Array:
 
 
 def _in_lots(function: Callable[..., Any], draws: Params, *arguments: Any) -> np.ndarray:
-    count = len(draws["coef"])
+    count = draw_count(draws)
     size = _LOT if count > _AT_ONCE else _AT_ONCE
     lots = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
     found = [function(*arguments, {key: x[lot] for key, x in draws.items()}) for lot in lots]
@@ -143,7 +160,7 @@ def _in_lots(function: Callable[..., Any], draws: Params, *arguments: Any) -> np
 
 def _kendall_tau(frailty: Frailty, draws: Params) -> np.ndarray:
     """It may take a double integral, so a smooth function of one parameter is interpolated."""
-    count = len(draws["coef"])
+    count = draw_count(draws)
     varying = [key for key, x in draws.items() if key.startswith("frailty.") and np.ptp(x)]
     if (
         count > _AT_ONCE
@@ -167,6 +184,15 @@ def _kendall_tau(frailty: Frailty, draws: Params) -> np.ndarray:
     return _in_lots(_tau, draws, frailty)
 
 
+def _coded(design: Design, table: pd.DataFrame) -> Covariates:
+    try:
+        return design.encode(table)
+    except JfrailError as error:
+        raise type(error)(
+            f"the estimands' covariates, which are 0 if left out, cannot be used. {error}"
+        ) from None
+
+
 class Estimands:
     """A study's estimands, which any model and any of its parameters can be asked for."""
 
@@ -178,26 +204,38 @@ class Estimands:
         self._places: dict[str, list[int]] = {label: [] for label in asked}
         self._coded: dict[Any, Covariates] = {}
         for label, estimand in asked.items():
-            for subject in estimand.subjects:
+            for subject in () if estimand.kind in courses.KINDS else estimand.subjects:
                 if subject not in self._subjects:
                     self._subjects.append(subject)
                 queries = self._queries.setdefault(estimand.frailty, {})
                 query = (self._subjects.index(subject), estimand.time)
                 self._places[label].append(queries.setdefault(query, len(queries)))
 
-    def check(self, design: Design) -> None:
-        """Refuse subjects that this model cannot code, and names that the table lacks."""
+    def check(self, design: Design | JointDesign, matches: Matches | None = None) -> None:
+        """Refuse what this model or, with no `matches`, this scenario cannot be asked."""
+        columns = [name for own in design.outcomes.values() for name in own.table.columns]
         for label, estimand in self.asked.items():
+            if estimand.kind not in courses.KINDS and isinstance(design, JointDesign):
+                raise ModelError(
+                    f"The estimand {label} is of the kind {estimand.kind!r}, which is for one "
+                    f"outcome. With several, the kinds are {', '.join(courses.KINDS)}."
+                )
             if estimand.kind == TAU and design.groupings:
                 raise ModelError(
                     f"The estimand {label} is Kendall's tau, which under normal effects depends "
                     "on the levels that two subjects share. Leave it out, and study the sds."
                 )
             for name in (name for subject in estimand.subjects for name in subject):
-                if name not in design.table.columns:
-                    known = choices(name, design.table.columns)
+                # An outcome's own table need not have the others' covariates.
+                if name not in columns and not (matches and estimand.of):
+                    known = choices(name, dict.fromkeys(columns))
                     raise ModelError(f"{label} sets {name!r}, which the table lacks. {known}")
-        if self._subjects:
+            if estimand.kind in courses.KINDS:
+                if matches is None:
+                    courses.check_curve(design, label, estimand.kind, estimand.of)
+                for own in design.outcomes.values():
+                    _coded(own, courses.newdata_of(design, estimand.subjects[0]))
+        if self._subjects and isinstance(design, Design):
             self._covariates(design)
 
     def _covariates(self, design: Design) -> Covariates:
@@ -213,25 +251,46 @@ class Estimands:
         # A constant column keeps the rows of a model that has no covariates.
         names = design.parsed.predictor_columns or ["_"]
         table = pd.DataFrame({x: [own.get(x, 0) for own in self._subjects] for x in names})
-        try:
-            covariates = design.encode(table)
-        except JfrailError as error:
-            raise type(error)(
-                f"the estimands' covariates, which are 0 if left out, cannot be used. {error}"
-            ) from None
+        covariates = _coded(design, table)
         if key:
             self._coded[key] = covariates
         return covariates
 
-    def labels(self, bound: BoundModel) -> list[str]:
-        """A frailty that changes has no one Kendall's tau."""
-        is_shared = not len(bound.frailty.knots)
-        return [label for label, x in self.asked.items() if is_shared or x.kind != TAU]
+    def labels(self, bound: Bound, matches: Matches | None = None) -> list[str]:
+        """Those that it can estimate. A frailty that changes has no one Kendall's tau."""
+        matches = by_name(bound.design) if matches is None else matches
 
-    def at(self, bound: BoundModel, draws: Params, scale: float = 1.0) -> np.ndarray:
+        def is_known(own: Estimand) -> bool:
+            if own.kind in courses.KINDS:
+                return courses.curve_in(bound.design, matches, own.kind, own.of) is not None
+            return own.kind != TAU or not len(bound.frailty.knots)
+
+        return [label for label, own in self.asked.items() if is_known(own)]
+
+    def at(
+        self, bound: Bound, draws: Params, scale: float = 1.0, matches: Matches | None = None
+    ) -> np.ndarray:
         """Shaped (label, draw), at stacked centred parameters. `scale` multiplies a given W."""
+        matches = by_name(bound.design) if matches is None else matches
+        labels, draws = self.labels(bound, matches), without_values(bound, draws)
+        plain = [label for label in labels if self.asked[label].kind not in courses.KINDS]
+        found = self._of_first_event(bound.only, draws, scale, plain) if plain else {}
+        curves: dict[str, list[str]] = {}
+        for label in (label for label in labels if label not in found):
+            curves.setdefault(whole_name(label), []).append(label)
+        for own in curves.values():
+            kind, _, (subject,), w, of = self.asked[own[0]]
+            curve = str(courses.curve_in(bound.design, matches, kind, of))
+            times = [self.asked[label].time for label in own]
+            task = partial(courses.values_at, bound, kind, curve, subject, w and w * scale, times)
+            found |= dict(zip(own, _in_lots(task, draws), strict=True))
+        return np.reshape([found[label] for label in labels], (-1, draw_count(draws)))
+
+    def _of_first_event(
+        self, bound: BoundModel, draws: Params, scale: float, labels: list[str]
+    ) -> dict[str, np.ndarray]:
         logs: dict[float | None, np.ndarray] = {}
-        rows, draws = [], without_values(bound, draws)
+        rows = []
         hazard = (replace(bound, levels=Levels()) if bound.effects.terms else bound).hazard
         covariates = self._covariates(bound.design) if self._subjects else None
         for w, queries in self._queries.items():
@@ -242,22 +301,22 @@ class Estimands:
                 law = GivenValue(1.0)
             asked, points = covariates.take(subject), draws
             if bound.effects.terms and w is None:
-                points = draws | {SPREAD: _spread(bound.effects, asked, draws)}
+                points = {**draws, SPREAD: _spread(bound.effects, asked, draws)}
             of = AtRisk(hazard.rows(asked), None, time)
             logs[w] = _in_lots(_logs, points, hazard, bound.frailty, law, of)
-        for label in self.labels(bound):
-            (kind, _, _, w), places = self.asked[label], self._places[label]
+        for label in labels:
+            (kind, _, _, w, _), places = self.asked[label], self._places[label]
             if kind == TAU:
                 rows.append(_kendall_tau(bound.frailty, draws))
                 continue
             own, *reference = logs[w][int(kind != "survival"), places]
             with np.errstate(all="ignore"):
                 rows.append(np.exp(own - sum(reference)))
-        return np.reshape(rows, (-1, len(draws["coef"])))
+        return dict(zip(labels, rows, strict=True))
 
-    def of_draws(self, bound: BoundModel, pooled: Params) -> dict[str, np.ndarray]:
+    def of_draws(self, bound: Bound, pooled: Params, matches: Matches) -> dict[str, np.ndarray]:
         """A long run is thinned."""
-        total = len(pooled["coef"])
+        total = draw_count(pooled)
         kept = np.arange(min(total, _MOST_DRAWS)) * total // min(total, _MOST_DRAWS)
-        values = self.at(bound, {key: value[kept] for key, value in pooled.items()})
-        return dict(zip(self.labels(bound), values, strict=True))
+        values = self.at(bound, {key: value[kept] for key, value in pooled.items()}, 1.0, matches)
+        return dict(zip(self.labels(bound, matches), values, strict=True))

@@ -16,8 +16,8 @@ from jfrail.core.compiling import program
 from jfrail.core.devices import Threads
 from jfrail.core.errors import JfrailError
 from jfrail.core.forks import ForkError
-from jfrail.core.parts import Params
-from jfrail.density.bound import BoundModel
+from jfrail.core.parts import Params, draw_count
+from jfrail.density.bound import Bound
 from jfrail.density.likelihood import Likelihood
 from jfrail.density.target import ModelTarget
 from jfrail.density.transport.target import EffectsTarget
@@ -75,10 +75,10 @@ def log_scores(likelihood: Likelihood, draws: Params) -> tuple[Array, Array]:
     return jnp.sum(math.log(len(totals)) - inverse_sum), totals
 
 
-def columns_at(bound: BoundModel, draws: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def columns_at(bound: Bound, draws: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """The rows of a fit's summary, at stacked centred parameters."""
     chain = {key: np.asarray(value)[None] for key, value in draws.items()}
-    columns = reported(Posterior(bound, Options(1, len(draws["coef"])), chain, {}, {}))
+    columns = reported(Posterior(bound, Options(1, draw_count(draws)), chain, {}, {}))
     return {label: values[0] for label, values in columns.items()}
 
 
@@ -103,7 +103,7 @@ def _judged(posteriors: Sequence[Posterior], min_ess: int) -> list[Replicate]:
     return fits
 
 
-def _thoroughly(bound: BoundModel, seed: int, min_ess: int, with_effects: bool) -> Replicate:
+def _thoroughly(bound: Bound, seed: int, min_ess: int, with_effects: bool) -> Replicate:
     """As `Model.sample` does it, and again with more draws if that is what is lacking."""
     draws = max(250, math.ceil(1.25 * min_ess))
     for length in (draws, 4 * draws, 16 * draws):
@@ -147,7 +147,7 @@ def _stretch(target: Any, state: Any, drawn: Any, *, sampler: Any) -> tuple[Any,
     return state, kept | prior_terms.traced(given.parameter_map, under(trace, "draws/"))
 
 
-def _posterior(bound: BoundModel, options: Options, sampler: str, trace: Trace) -> Posterior:
+def _posterior(bound: Bound, options: Options, sampler: str, trace: Trace) -> Posterior:
     report = {"sampler": sampler, prior_terms.TRACED: under(trace, prior_terms.TRACED)}
     draws, statistics, report = run.finished(trace, report)
     terms = (term for term in bound.effects.terms if term.key in draws)
@@ -230,6 +230,10 @@ def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
         return error
 
 
+def event_count(bound: Bound) -> int:
+    return sum(int(own.outcome.total_events.sum()) for own in bound.design.outcomes.values())
+
+
 def recorded(details: Callable[..., Record], fit: Any, *arguments: Any) -> Record:
     """What every study keeps of a fit, with its own `details`; or else why the fit failed."""
     own = attempt(details, fit, *arguments)
@@ -237,7 +241,7 @@ def recorded(details: Callable[..., Record], fit: Any, *arguments: Any) -> Recor
         return {"status": "failed", "message": _describe(own)}
     return {
         "status": "converged" if fit.converged else "not_converged",
-        "events": int(fit.posterior.bound.design.outcome.total_events.sum()),
+        "events": event_count(fit.posterior.model),
         **{key: number(value) for key, value in fit.figures.items()},
         **own,
     }

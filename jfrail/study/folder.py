@@ -54,14 +54,20 @@ def as_data(value: Any) -> Any:
     return {"name": getattr(value, "family", type(value).__name__), "arguments": as_data(leaves)}
 
 
-def described_scenario(given: Mapping[str, Any], formula: str) -> Record:
+def described_scenario(given: Mapping[str, Any], formula: Any) -> Record:
     """The order of covariates and levels sets the draws, and equal dicts may differ in it."""
     laws = {**(given.get("covariates") or {}), **(given.get("cluster_covariates") or {})}
     tables = [law for law in (*laws.values(), given.get("size")) if isinstance(law, Mapping)]
     # In the simplest design, the formula is made from that order.
     is_lost = "data" not in given and ("formula" in given or tables)
     order = {"order": [list(map(str, table)) for table in (laws, *tables)]} if is_lost else {}
-    return {**given, "formula": formula, **order}
+    return with_order({**given, "formula": formula, **order})
+
+
+def with_order(given: Mapping[str, Any]) -> Record:
+    """The first of several outcomes sets the scale of the frailty."""
+    formula = given.get("formula")
+    return {**given, **({"outcomes": list(formula)} if isinstance(formula, Mapping) else {})}
 
 
 def number(value: Any) -> float | None:

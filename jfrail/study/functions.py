@@ -15,12 +15,16 @@ import pandas as pd
 
 from jfrail.core.errors import DataError, ModelError
 from jfrail.core.parts import Params
+from jfrail.data.design import Design
+from jfrail.data.design.joint import JointDesign
+from jfrail.data.design.request import holds_tables
 from jfrail.data.tables import as_table
-from jfrail.density.bound import BoundModel
-from jfrail.model import names
+from jfrail.density.bound import Bound
 from jfrail.study import intervals
 from jfrail.study.folder import Record, agree, number
-from jfrail.study.scenario import Source, bound_model
+from jfrail.study.matching import Match, Matches, by_name
+from jfrail.study.models import Tables, bound_model, needs_subjects, of_outcome
+from jfrail.study.scenario import Source
 
 _SHAPES = (
     "Return a dict from each name to (estimate, se) or (estimate, se, low, high), or a frame "
@@ -46,6 +50,14 @@ def _call(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any
         raise FunctionError(f"{type(error).__name__}: {error}") from error
 
 
+def _formula_in(tables: Tables) -> Any:
+    """As `jf.simulate` leaves it."""
+    if not isinstance(tables, Mapping):
+        return tables.attrs.get("formula")
+    formulas = {name: own.attrs.get("formula") for name, own in tables.items()}
+    return formulas if all(formulas.values()) else None
+
+
 class Generated(Source):
     """A scenario whose tables come from the user's function, and true values from `truth` alone."""
 
@@ -53,9 +65,11 @@ class Generated(Source):
         self.generator, self.factors = given["generator"], given["factors"]
         self.stated, self.formula, self.edition = given["truth"], given.get("formula"), edition
 
-    def table(self, rng: np.random.Generator) -> pd.DataFrame:
+    def table(self, rng: np.random.Generator) -> Tables:
         made = _call(self.generator, rng, copy.deepcopy(self.factors))
         try:
+            if holds_tables(made) and not any(isinstance(x, str | Mapping) for x in made.values()):
+                return {str(name): as_table(own) for name, own in made.items()}
             if not isinstance(made, str):
                 return as_table(made)
             reason = "It returned text."
@@ -63,26 +77,39 @@ class Generated(Source):
             reason = str(error)
         raise WrongResult(f"The generator must return a table, such as a DataFrame. {reason}")
 
-    def bound_model(self, model: Mapping[str, Any], table: pd.DataFrame) -> BoundModel:
-        if (formula := model.get("formula", self.formula or table.attrs.get("formula"))) is None:
+    def bound_model(self, model: Mapping[str, Any], table: Tables) -> Bound:
+        if (formula := model.get("formula", self.formula or _formula_in(table))) is None:
             raise WrongResult("A generator's table needs a formula, in the scenario or the model.")
-        defaults = {"baseline": names.read_part("baseline", "weibull")}
-        defaults |= {"link": names.read_part("link", "log")}
-        return bound_model({**model, "formula": formula}, table, defaults, self.edition)
+        if "outcome" in model and isinstance(formula, Mapping):
+            formula = of_outcome(model["outcome"], formula)
+        # Where the formula has no use for them, these are factors like any other.
+        keys = ["subject"] * needs_subjects(formula)
+        if isinstance(formula, Mapping) and not model.keys() & {"terminal", "transitions"}:
+            keys += ["terminal", "transitions"]
+        roles = {key: self.factors.get(key) for key in keys}
+        own = {**roles, **model, "formula": formula}
+        return bound_model(own, table, {}, self.edition, lambda x: self.matches(model, x))
+
+    def matches(self, model: Mapping[str, Any], design: Design | JointDesign) -> Matches:
+        return {"": Match(model["outcome"])} if "outcome" in model else by_name(design)
 
     def truths_at(
-        self, fitted: BoundModel | None, draws: Params, labels: Iterable[str]
+        self,
+        fitted: Bound | None,
+        draws: Params,
+        labels: Iterable[str],
+        matches: Matches | None = None,
     ) -> dict[str, float]:
         return {label: self.stated.get(label, math.nan) for label in labels}
 
 
-def analyse(analysis: Callable[..., Any], table: pd.DataFrame, rng: np.random.Generator) -> Any:
+def analyse(analysis: Callable[..., Any], table: Tables, rng: np.random.Generator) -> Any:
     """On a copy, since the other models have yet to read the table."""
     try:
         takes_rng = "rng" in inspect.signature(analysis).parameters
     except (TypeError, ValueError):
         takes_rng = False
-    return _call(analysis, table.copy(), **({"rng": rng} if takes_rng else {}))
+    return _call(analysis, copy.deepcopy(table), **({"rng": rng} if takes_rng else {}))
 
 
 def _row(label: Any, given: Any) -> list[float]:
@@ -162,6 +189,8 @@ def code_digest(function: Any) -> str:
 
 def _figures(result: Any) -> dict[str, list[float | None]]:
     """A few numbers that almost any change to a table would move; or the estimates as they are."""
+    if isinstance(result, Mapping) and isinstance(next(iter(result.values())), pd.DataFrame):
+        return {f"{k}.{x}": row for k, own in result.items() for x, row in _figures(own).items()}
     if not isinstance(result, pd.DataFrame):
         return {label: [number(value) for value in row] for label, row in result.items()}
     weights, figures = 2 + np.sin(np.arange(len(result))), {}

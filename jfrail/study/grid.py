@@ -119,12 +119,24 @@ def _refuse_overlap(keys: Mapping[str, set[str]]) -> None:
                 raise ModelError(f"Both {one} and {other} set {first}. Set it in one place.")
 
 
+def is_by_outcome(role: str, given: Any) -> bool:
+    """Whether a table holds a part for each outcome, and not one part's name and settings."""
+    if role not in ("baseline", "link") or not isinstance(given, Mapping) or "name" in given:
+        return False
+    return bool(given) and all(isinstance(x, str | Mapping | Part) for x in given.values())
+
+
 def _set(scenario: dict[str, Any], key: str, value: Any) -> None:
     head, _, entry = key.partition(".")
     if not entry:
         scenario[key] = value
         return
-    table = scenario.get(head, {})
+    table, (outcome, dot, setting) = scenario.get(head, {}), entry.partition(".")
+    if is_by_outcome(head, table or {outcome: value}) and entry != "name":
+        own = {head: table[outcome]} if outcome in table else {}
+        _set(own, head + dot + setting, value)
+        scenario[head] = {**table, outcome: own[head]}
+        return
     if head in FAMILIES and isinstance(table, str) and table.isidentifier():
         table = {"name": table}
     if not isinstance(table, Mapping) or (head in FAMILIES and "name" not in table):

@@ -10,7 +10,7 @@ from jfrail.core.errors import ModelError
 from jfrail.data.design import Design
 from jfrail.data.design.formula import read_formula
 from jfrail.data.design.nesting import is_constant_within
-from jfrail.density.bound import BoundModel
+from jfrail.density.bound import Bound, BoundModel
 from jfrail.density.effects.term import NormalEffects
 from jfrail.density.parameters.build import element_labels
 from jfrail.effects import Normal
@@ -18,7 +18,7 @@ from jfrail.effects.base import Structure
 from jfrail.study.folder import as_data
 
 
-def structures_of(bound: BoundModel) -> dict[str, Structure]:
+def structures_of(bound: Bound) -> dict[str, Structure]:
     """For every group, those with the default too."""
     given = bound.levels.structures
     return {term.group: given.get(term.group, Normal()) for term in bound.effects.terms}

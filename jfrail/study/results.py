@@ -147,8 +147,8 @@ class Sweep:
     def _usable(self) -> pd.DataFrame:
         return self.replicates[self.replicates["status"].isin(self._counted)]
 
-    def data(self, replicate: int, scenario: str | None = None) -> pd.DataFrame:
-        """The data set of one replicate, counted from 0, drawn again."""
+    def data(self, replicate: int, scenario: str | None = None) -> Any:
+        """The table of one replicate, counted from 0, drawn again; or one for each outcome."""
         return self._again.data(*self._replicate(replicate, scenario))
 
     def fit(self, replicate: int, scenario: str | None = None, model: str | None = None) -> Any:

@@ -5,75 +5,26 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
-import pandas as pd
-from jax import Array
 
-from jfrail.core.compiling import program
-from jfrail.core.labels import whole_name
-from jfrail.core.parts import EDITION, Params, Part, part_params
-from jfrail.data.design import build_design
-from jfrail.data.design.build import design_of
-from jfrail.data.design.formula import read_formula
-from jfrail.density.bound import BoundModel, bind
+from jfrail.core.parts import EDITION, Params
+from jfrail.data.design import Design
+from jfrail.data.design.joint import JointDesign
+from jfrail.data.design.several import read_design
+from jfrail.density.bound import Bound
 from jfrail.density.evaluate import to_centred
-from jfrail.frailty import Frailty
-from jfrail.model import names
 from jfrail.model.model import Model, bound_of
 from jfrail.simulation.censoring import checked_share
 from jfrail.simulation.effects import refuse_values
-from jfrail.simulation.simulator import Simulator, simulator_of
+from jfrail.simulation.simulator import simulator_of
 from jfrail.study.estimands import Estimands
-from jfrail.study.fitting import columns_at
-from jfrail.study.levels import Kept, inherited, labels_of, structures_of
-from jfrail.study.population import Population, population_of
+from jfrail.study.levels import structures_of
+from jfrail.study.matching import Match, Matches, by_events, by_name
+from jfrail.study.models import Tables, bound_model, needs_subjects
+from jfrail.study.population import population_of
+from jfrail.study.recruits import Population
 from jfrail.study.schema import FOLLOW_UP
-
-_VARIANCE = "frailty.variance"
-_ROUNDING = 1e-9
-
-
-@program
-def _moments(frailty: Frailty, params: Params) -> tuple[Array, Array]:
-    return frailty.mean(params), frailty.variance(params)
-
-
-def _has_mean_one(frailty: Frailty, draws: Params) -> bool:
-    """Whether the fitted family pins E[W] at 1, as seen at a few of its draws."""
-    own, total = part_params(draws, "frailty"), len(draws["coef"])
-    some = ({name: value[i] for name, value in own.items()} for i in {0, total // 2, total - 1})
-    return all(abs(_moments(frailty, draw)[0] - 1) < _ROUNDING for draw in some)
-
-
-def _same(one: Part, other: Part) -> bool:
-    return type(one) is type(other) and one.settings() == other.settings()
-
-
-def bound_model(
-    model: Mapping[str, Any],
-    table: pd.DataFrame,
-    defaults: Mapping[str, Any],
-    edition: int,
-    is_simulated: bool = False,
-) -> BoundModel:
-    """A model of the table. A frailty that its own formula names comes before the default."""
-    chosen, priors = {**defaults, **model}, model.get("priors")
-    formula, frailty, effects = (
-        chosen["formula"],
-        chosen.get("frailty"),
-        defaults.get("effects", {}),
-    )
-    if "formula" in model and effects:
-        # As in any fit, a lone (1 | g) is the frailty of a model that names one.
-        names_one = "frailty" in model and not model["frailty"].is_constant
-        is_frailty = names_one and not read_formula(formula, table.columns).groups
-        effects = {} if is_frailty else inherited(effects, formula, table.columns)
-    effects = {**effects, **model.get("effects", {})}
-    design = (design_of if is_simulated else build_design)(formula, table, effects=tuple(effects))
-    has_no_cluster = bool(design.groupings) and design.parsed.cluster is None
-    if frailty is None or has_no_cluster or ("formula" in model and design.parsed.frailty):
-        named = model.get("frailty", names.DEFAULT_FRAILTY)
-        frailty, priors = names.frailty_and_priors(design, named, priors)
-    return bind(design, frailty, chosen["baseline"], chosen["link"], priors, edition, effects)
+from jfrail.study.template import loadings_in
+from jfrail.study.truths import Meanings, Truth
 
 
 class Source(Protocol):
@@ -81,12 +32,20 @@ class Source(Protocol):
 
     stated: Mapping[str, float]
 
-    def table(self, rng: np.random.Generator) -> pd.DataFrame: ...
+    def table(self, rng: np.random.Generator) -> Tables: ...
 
-    def bound_model(self, model: Mapping[str, Any], table: pd.DataFrame) -> BoundModel: ...
+    def bound_model(self, model: Mapping[str, Any], table: Tables) -> Bound: ...
+
+    def matches(self, model: Mapping[str, Any], design: Design | JointDesign) -> Matches:
+        """For the design of a model that `bound_model` has made."""
+        ...
 
     def truths_at(
-        self, fitted: BoundModel | None, draws: Params, labels: Iterable[str]
+        self,
+        fitted: Bound | None,
+        draws: Params,
+        labels: Iterable[str],
+        matches: Matches | None = None,
     ) -> dict[str, float]:
         """For a model with these stacked centred parameters, or for the user's own analysis.
 
@@ -95,76 +54,95 @@ class Source(Protocol):
         ...
 
 
+def _source_of(options: dict[str, Any], loadings: dict[str, Any], edition: int) -> Any:
+    """What draws a scenario's tables: a population, or the simulator of a data set."""
+    if "data" not in options:
+        options.pop("censoring_rate", None)
+        return population_of(**options, loadings=loadings)
+    own = [x for x in FOLLOW_UP if x != "subject" or not needs_subjects(options["formula"])]
+    follow_up = {key: options.pop(key) for key in own if key in options}
+    model = Model(**options, priors=loadings)
+    return simulator_of(bound_of(model, edition), **follow_up)
+
+
 class Scenario(Source):
     def __init__(
         self, given: Mapping[str, Any], edition: int = EDITION, estimands: Estimands | None = None
     ) -> None:
         options, self.edition = dict(given), edition
         params, self.stated = options.pop("params"), options.pop("truth")
+        params, loadings = loadings_in(params, options.get("frailty", "gamma"))
         share = checked_share(options.get("censoring_rate"))
-        source: Simulator | Population
-        if "data" in options:
-            follow_up = {key: options.pop(key) for key in FOLLOW_UP if key in options}
-            source = simulator_of(bound_of(Model(**options), edition).only, **follow_up)
-        else:
-            options.pop("censoring_rate", None)
-            source = population_of(**options)
-        self.bound = source.bound
-        self._rows = self.bound.design
-        if isinstance(source, Population) and self._rows.groupings:
-            self._rows = source.example().design
+        source = _source_of(options, loadings, edition)
+        self.bound: Bound = source.bound
+        rows = design = self.bound.design
+        if isinstance(source, Population) and rows.groupings:
+            rows = source.example().design
         refuse_values(self.bound, params)
         self.centred: Any = to_centred(self.bound, params)
         self.source = source.aimed(self.centred, share)
-        columns = columns_at(self.bound, {key: value[None] for key, value in self.centred.items()})
-        self.values = {label: values[0] for label, values in columns.items()}
-        own = part_params(self.centred, "frailty")
-        self.values |= {f"frailty.{name}": value for name, value in own.items() if not value.ndim}
-        for term in self.bound.effects.terms:
-            law = [np.ravel(self.centred[term.name_of(name)]) for name in term.parameters]
-            self.values |= dict(zip(labels_of(term), np.concatenate(law), strict=True))
-        self.mean, self.variance = map(float, _moments(self.bound.frailty, own))
+        self.truth = Truth(self.bound, self.centred, rows)
         self.estimands = estimands or Estimands({})
         self._derived: dict[float, dict[str, float]] = {}
+        self._matches: dict[Any, Matches] = {}
 
-    def table(self, rng: np.random.Generator) -> pd.DataFrame:
+        outcomes = self.bound.outcomes
+        self.request = design.request
+        self._defaults = {
+            "request": self.request,
+            "subject": given.get("subject") if "data" in given else "subject",
+            "formulas": {name: own.design.formula for name, own in outcomes.items() if name},
+            "terminal": () if isinstance(design, Design) else design.terminal,
+            "loaded": [key.removesuffix(".loading") for key in loadings],
+            "frailty": self.bound.frailty,
+            "lacks_cluster": bool(design.groupings) and design.cluster_name is None,
+            "baseline": {name: own.baseline for name, own in outcomes.items()},
+            "link": {name: own.link for name, own in outcomes.items()},
+            "effects": structures_of(self.bound),
+        }
+
+    def table(self, rng: np.random.Generator) -> Tables:
         return self.source.table(self.centred, rng)
 
-    def bound_model(self, model: Mapping[str, Any], table: pd.DataFrame) -> BoundModel:
+    def bound_model(self, model: Mapping[str, Any], table: Tables) -> Bound:
         """A part that the model leaves out is the scenario's, knots and all."""
-        true = self.bound
-        defaults = {"formula": true.design.formula, "link": true.link, **true.parts}
-        defaults["effects"] = structures_of(true)
-        if true.effects.terms and true.design.cluster_name is None:
-            # A cluster() that the model adds must not be left without a frailty.
-            parsed = read_formula(model.get("formula", true.design.formula), table.columns)
-            defaults["frailty"] = None if parsed.cluster else true.frailty
-        return bound_model(model, table, defaults, self.edition, is_simulated=True)
+
+        def match(design: Design | JointDesign) -> Matches:
+            if (key := _key(model, design)) not in self._matches:
+                self._matches[key] = self._matched(design, table)
+            return self._matches[key]
+
+        return bound_model(model, table, self._defaults, self.edition, match, is_simulated=True)
+
+    def matches(self, model: Mapping[str, Any], design: Design | JointDesign) -> Matches:
+        return self._matches[_key(model, design)]
+
+    def _matched(self, design: Design | JointDesign, table: Tables) -> Matches:
+        true = self.bound.design
+        if isinstance(design, Design) and isinstance(true, Design):
+            # Any model of an only outcome is taken to be about it, even one of coarser times.
+            return {"": Match("", design.parsed.gaps == true.parsed.gaps)}
+        return by_events(
+            design, read_design(self.request, table, effects=(*self._defaults["effects"],))
+        )
 
     def truths_at(
-        self, fitted: BoundModel | None, draws: Params, labels: Iterable[str]
+        self,
+        fitted: Bound | None,
+        draws: Params,
+        labels: Iterable[str],
+        matches: Matches | None = None,
     ) -> dict[str, float]:
-        true = self.bound
-        # Only W h0 is identified, so a family of mean 1 sees W / E[W] and the baseline E[W] h0.
-        if fitted is None or true.frailty.is_constant or _same(fitted.frailty, true.frailty):
-            scale = 1.0
-        elif math.isfinite(self.mean) and _has_mean_one(fitted.frailty, draws):
-            scale = self.mean
-        else:
-            scale = math.nan
         if fitted is None:
-            known = {**self.derived(scale), **self.stated}
-            return {x: float(known.get(x, self.values.get(x, math.nan))) for x in labels}
-        kept = Kept(true, self._rows, fitted)
-        level = scale if kept.level else math.nan
-        known = {**kept.effects(self.values), **self.derived(level), **self.stated}
-
-        def truth(label: str) -> float:
-            if label.startswith("frailty."):
-                return self._truth(fitted, label, scale) if kept.frailty else math.nan
-            return math.nan if label.startswith("effects.") else self._truth(fitted, label, level)
-
-        return {x: known[x] if x in known else truth(x) for x in labels}
+            known = {**self.truth.values, **self.derived(1.0), **self.stated}
+            return {label: float(known.get(label, math.nan)) for label in labels}
+        matches = by_name(fitted.design) if matches is None else matches
+        meanings = Meanings(self.truth, fitted, draws, matches)
+        known = {
+            **self.derived(meanings.scale if meanings.keeps_level else math.nan),
+            **self.stated,
+        }
+        return {label: known[label] if label in known else meanings.of(label) for label in labels}
 
     def derived(self, scale: float) -> dict[str, float]:
         """The estimands' true values, for a fit whose W is the scenario's over `scale`."""
@@ -173,28 +151,16 @@ class Scenario(Source):
             point = {name: value[None] for name, value in self.centred.items()}
             values = estimands.at(self.bound, point, key or 1.0)[:, 0].tolist()
             found = dict(zip(estimands.labels(self.bound), values, strict=True))
+            is_proportional = all(own.link.is_proportional for own in self.bound.hazards)
             for label, estimand in estimands.asked.items():
                 # A given W cancels from a ratio of proportional hazards, whatever its scale.
-                cancels = len(estimand.subjects) == 2 and self.bound.link.is_proportional
+                cancels = len(estimand.subjects) == 2 and is_proportional
                 if label not in found or not (key or estimand.frailty is None or cancels):
                     found[label] = math.nan
             self._derived[key] = found
         return self._derived[key]
 
-    def _truth(self, fitted: BoundModel, label: str, scale: float) -> float:
-        true, value = self.bound, float(self.values.get(label, math.nan))
-        role, _, name = whole_name(label).partition(".")
-        if label == _VARIANCE and not len(true.frailty.knots) + len(fitted.frailty.knots):
-            return self.variance / scale**2
-        if role == "coef":
-            return value if fitted.link.scale == true.link.scale else math.nan
-        if label.startswith(tuple(fitted.parameters.further_priors)):
-            return value
-        if not _same(fitted.parts[role], true.parts[role]):
-            return math.nan
-        if role == "frailty" or abs(scale - 1) < _ROUNDING:
-            return value
-        levels = [key for key, declared in true.baseline.parameters.items() if declared.multiplier]
-        if not levels:  # A multiple of this baseline is not of its family.
-            return math.nan
-        return value * scale if name in levels else value
+
+def _key(model: Mapping[str, Any], design: Design | JointDesign) -> tuple[Any, ...]:
+    """All that decides which outcomes a model's are."""
+    return model.get("outcome"), *((name, own.formula) for name, own in design.outcomes.items())

@@ -14,23 +14,28 @@ import numpy as np
 
 from jfrail.core import limits
 from jfrail.core.errors import JfrailError, ModelError, choices
+from jfrail.data.design.request import holds_tables
 from jfrail.data.tables import as_table
 from jfrail.effects.base import Structure, read_structure
 from jfrail.model.names import FAMILIES, build_part, read_part
 from jfrail.sampling.options import checked_seed, one_of
 from jfrail.simulation.simulator import simulator_of
 from jfrail.study.estimands import Estimand, read_estimands
-from jfrail.study.grid import MERGED, Cell, crossed
+from jfrail.study.grid import MERGED, Cell, crossed, is_by_outcome
 from jfrail.study.population import population_of
 from jfrail.study.workers import bounded, checked_replicates
 
 _MOST_BYTES = 10_000_000
 _STUDY = ("replicates", "seed", "min_ess", "common", "scenarios", "grid", "models", "estimands")
 _ANY_SCENARIO = ("params", "truth", "censoring_rate")
-_FROM_DESIGN = (*inspect.signature(population_of).parameters, *_ANY_SCENARIO)
+_FROM_DESIGN = (
+    *(x for x in inspect.signature(population_of).parameters if x != "loadings"),
+    *_ANY_SCENARIO,
+)
 FOLLOW_UP = tuple(inspect.signature(simulator_of).parameters)[1:]
-_FROM_DATA = ("data", "formula", "missing", "frailty", "baseline", "link", "effects", *FOLLOW_UP)
-_MODEL = ("formula", "frailty", "baseline", "link", "effects", "priors", "method", "analysis")
+_PARTS = ("formula", "frailty", "baseline", "link", "effects", "terminal", "transitions")
+_FROM_DATA = ("data", "missing", *_PARTS, *FOLLOW_UP)
+_MODEL = (*_PARTS, "subject", "outcome", "priors", "method", "analysis")
 _METHODS = ("posterior", "mle")
 _NOT_FACTORS = ("generator", "truth", "formula")
 
@@ -59,7 +64,10 @@ class _Reader:
             return as_table(home / Path(name).expanduser())
         return as_table(name)
 
-    def table(self, given: Any) -> Any:
+    def table(self, given: Any, formula: Any = None) -> Any:
+        """Or one for each outcome."""
+        if isinstance(formula, Mapping) and holds_tables(given):
+            return {name: self.table(own) for name, own in given.items()}
         return self._tables(given) if isinstance(given, str | Path) else as_table(given)
 
     def structure(self, given: Any) -> Structure:
@@ -88,10 +96,15 @@ def _dotted(where: str, given: Any) -> dict[str, Any]:
 
 
 def _part(role: str, given: Any) -> Any:
-    """From text, an object, or a table such as {name = "piecewise", knots = [1, 2]}."""
+    """From text, an object, or a table such as {name = "piecewise", knots = [1, 2]}.
+
+    A table with no `name` holds a part for each outcome.
+    """
     if not isinstance(given, Mapping):
         return read_part(role, given)
     settings = _table(role, given)
+    if is_by_outcome(role, settings):
+        return {name: _part(role, own) for name, own in settings.items()}
     return build_part(role, str(settings.pop("name", None)), settings)
 
 
@@ -142,7 +155,7 @@ def _scenario(name: str, cell: Cell, read: _Reader) -> dict[str, Any]:
     if ("formula" if "data" in scenario else "clusters") not in scenario:
         raise ModelError(f"{where} needs either clusters, or else data and a formula.")
     if "data" in scenario:
-        scenario["data"] = read.table(scenario["data"])
+        scenario["data"] = read.table(scenario["data"], scenario["formula"])
     return _with_parts(scenario, read)
 
 

@@ -10,22 +10,28 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jfrail.core.arrays import added
 from jfrail.core.compiling import Program, on_device
-from jfrail.density.bound import BoundModel
+from jfrail.density.bound import Bound, BoundModel
 from jfrail.density.effects.build import levels_of
-from jfrail.density.layout import padded
+from jfrail.density.layout import Blocks, Group, padded
+from jfrail.density.likelihood import frailty_of, laid_out, room_of
 
 MOST_IN_TURN = 32
 # Beyond so many numbers in a target, the cost of a call is nothing beside its arithmetic.
 _SMALL = 20_000
 _FEW_LEVELS = 32
+# The most events in a cluster, and the most rows of an outcome.
+_ROOMS = ((64, 256), (256, 1024))
 
 
-def with_spare_levels(bound: BoundModel) -> BoundModel:
+def with_spare_levels(bound: Bound) -> Bound:
     """So that tables with about as many levels share a compilation.
 
     The effect of an independent level that has no rows leaves the posterior of the rest as it is.
     """
+    if not isinstance(bound, BoundModel):
+        return bound
     design, terms = bound.design, bound.effects.terms
     counts = [
         padded(x.count) if x.basis is None and x.count > _FEW_LEVELS else x.count for x in terms
@@ -39,6 +45,36 @@ def with_spare_levels(bound: BoundModel) -> BoundModel:
     design, has_frailty = replace(design, groupings=groupings), not bound.frailty.is_constant
     design, levels = levels_of(design, bound.levels.structures, bound.link, has_frailty)
     return replace(bound, design=design, levels=levels)
+
+
+def with_spare_room(bound: Bound) -> Bound:
+    """So that small tables share a compilation, however widely their numbers of events differ."""
+    count, hazards, data = len(bound.design.clusters), bound.hazards, bound.all_data
+    pairs = zip(hazards, data, strict=True)
+    rooms = [room_of(own, frailty_of(hazard, bound.frailty), count) for hazard, own in pairs]
+    most, rows = added(room.events for room in rooms).max(), max(len(room.row) for room in rooms)
+    fitting = (x for x in _ROOMS if most <= x[0] <= bound.frailty.largest_cluster and rows <= x[1])
+    if (chosen := next(fitting, None)) is None:
+        return bound
+
+    def spread(group: Group) -> Group:
+        cells = np.flatnonzero(group.row >= 0)
+        spare, last = (0, chosen[1] - len(cells)), group.blocks.slot_count - 1
+        slots = np.pad(group.cell_slots[cells], spare, constant_values=last).astype(np.int32)
+        return group.replace(
+            blocks=Blocks(1, last + 1, slots),
+            row=np.pad(group.row[cells], spare, constant_values=-1),
+            period=np.pad(group.period[cells], spare),
+        )
+
+    # The outcomes' rooms for events are added up.
+    rooms = [x._replace(events=np.full(count, chosen[0] * (not k))) for k, x in enumerate(rooms)]
+    roomy = bound.with_design(bound.design)
+    roomy.__dict__["all_data"] = tuple(
+        replace(own, layout=own.layout._replace(groups=tuple(map(spread, own.layout.groups))))
+        for own in laid_out(hazards, bound.frailty, data, rooms)
+    )
+    return roomy
 
 
 def _in_step(

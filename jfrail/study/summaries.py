@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jfrail.core.labels import short_name
 from jfrail.study.measures import Estimates, Measure, differences_of, measures_of, share
 from jfrail.study.tables import ESTIMATES
 
@@ -26,7 +27,7 @@ def _groups(rows: pd.DataFrame) -> _Groups:
 
 
 def _has_null(label: str) -> bool:
-    return label.startswith("coef")
+    return short_name(label).startswith("coef") or label.endswith(".loading")
 
 
 def _wins(fits: pd.DataFrame, counted: list[str]) -> pd.DataFrame:

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jfrail.core.errors import ConvergenceWarning, JfrailError, warn
 from jfrail.core.parts import EDITION
@@ -14,9 +13,11 @@ from jfrail.posterior.optimum import optimise
 from jfrail.posterior.summary import hpd
 from jfrail.study import functions, intervals, maximum_likelihood
 from jfrail.study.again import Again, as_fit
-from jfrail.study.estimands import Estimands
+from jfrail.study.estimands import Estimands, described
 from jfrail.study.fitting import Replicate, attempt, fit_all, log_scores, recorded
-from jfrail.study.folder import Record, described_scenario, edition_in, number
+from jfrail.study.folder import Record, described_scenario, edition_in, number, with_order
+from jfrail.study.matching import relabelled
+from jfrail.study.models import Tables
 from jfrail.study.results import Sweep
 from jfrail.study.scenario import Scenario, Source
 from jfrail.study.schema import Study, read_study
@@ -46,7 +47,7 @@ def _summaries(fits: list[Any]) -> list[dict[str, _Summary]]:
     for place, fit in enumerate(fits):
         for label, draws in {} if isinstance(fit, Exception) else fit.columns.items():
             # With change points, a fit reports the hazard at times that differ between replicates.
-            if not label.startswith(fit.posterior.bound.parameters.varying):
+            if not label.startswith(fit.posterior.model.parameters.varying):
                 alike.setdefault(draws.size, {})[place, label] = draws.ravel()
     found: list[dict[str, _Summary]] = [{} for _ in fits]
     for columns in alike.values():
@@ -60,15 +61,15 @@ class _SweepJob:
         self.replicates, self.seed, self.min_ess = study.replicates, study.seed, study.min_ess
         self.models, self.estimands = study.models, Estimands(study.estimands)
         self.scenarios: dict[str, Any] = {}
-        self.contested: dict[str, bool] = {}
-        described, fingerprints, said = {}, dict[str, Any](), set[str]()
+        self.contested: dict[str, list[str]] = {}
+        scenarios, fingerprints, said = {}, dict[str, Any](), set[str]()
         for name, given in study.scenarios.items():
             try:
-                self.scenarios[name], described[name] = self._source(given, edition)
+                self.scenarios[name], scenarios[name] = self._source(given, edition)
                 trial = self._trial(name)
             except JfrailError as error:
                 raise type(error)(f"In scenario {name!r}: {error}") from error.__cause__
-            self.contested[name], notes = trial.is_contested()
+            self.contested[name], notes = trial.rivals()
             for note in (note for note in notes if note not in said):
                 warn(f"In scenario {name!r}, {note}")
             said.update(notes)
@@ -77,9 +78,9 @@ class _SweepJob:
             "kind": "sweep",
             "seed": study.seed,
             "min_ess": study.min_ess,
-            "scenarios": described,
-            "models": study.models,
-            **({"estimands": study.estimands} if study.estimands else {}),
+            "scenarios": scenarios,
+            "models": {name: with_order(model) for name, model in study.models.items()},
+            **({"estimands": described(study.estimands)} if study.estimands else {}),
             **({"functions": fingerprints} if fingerprints else {}),
         }
 
@@ -88,7 +89,7 @@ class _SweepJob:
         if "generator" in given:
             return functions.Generated(given, edition), given
         scenario = Scenario(given, edition, self.estimands)
-        return scenario, described_scenario(given, scenario.bound.design.formula)
+        return scenario, described_scenario(given, scenario.request.formula)
 
     def _trial(self, name: str) -> Trial:
         def streams(kind: str, *labels: Any) -> np.random.Generator:
@@ -96,7 +97,7 @@ class _SweepJob:
 
         return Trial(self.scenarios[name], self.models, self.estimands, streams)
 
-    def table(self, scenario: str, index: int) -> pd.DataFrame:
+    def table(self, scenario: str, index: int) -> Tables:
         return self.scenarios[scenario].table(stream(self.seed, "data", scenario, index))
 
     def run(self, scenario: str, indices: list[int], batch: int) -> list[Record]:
@@ -112,7 +113,7 @@ class _SweepJob:
             else:
                 fits = self._sampled(scenario, indices, name, tables, batch)
                 tasks = zip(fits, _summaries(fits), strict=True)
-                rows = [recorded(self._row, fit, summary, scenario) for fit, summary in tasks]
+                rows = [recorded(self._row, fit, summary, scenario, name) for fit, summary in tasks]
             for record, row in zip(records, rows, strict=True):
                 record["fits"][name] = row
         return records
@@ -126,7 +127,7 @@ class _SweepJob:
         (fit,) = self._sampled(scenario, [index], model, [table], 1, True)
         if isinstance(fit, Exception):
             raise fit
-        return as_fit(fit.posterior), self._row(fit, _summaries([fit])[0], scenario)
+        return as_fit(fit.posterior), self._row(fit, _summaries([fit])[0], scenario, model)
 
     def _estimated(self, scenario: str, index: int, name: str, table: Any) -> tuple[Any, Record]:
         """The user's result or the model that was maximised, and the record."""
@@ -136,7 +137,8 @@ class _SweepJob:
             result = functions.analyse(model["analysis"], table, rng)
             return result, functions.record_of(result, source)
         bound = source.bound_model(model, table)
-        return bound, maximum_likelihood.record_of(bound, source, self.estimands)
+        matches = source.matches(model, bound.design)
+        return bound, maximum_likelihood.record_of(bound, source, self.estimands, matches)
 
     def _sampled(
         self,
@@ -153,14 +155,18 @@ class _SweepJob:
         seeds = [int(own.integers(2**62)) for own in streams]
         return fit_all(bounds, seeds, self.min_ess, batch, False, with_effects)
 
-    def _row(self, fit: Replicate, summary: dict[str, _Summary], scenario: str) -> Record:
-        bound, pooled, lpml = fit.posterior.bound, fit.posterior.pooled, np.nan
-        if self.contested[scenario]:
+    def _row(
+        self, fit: Replicate, summary: dict[str, _Summary], scenario: str, model: str
+    ) -> Record:
+        bound, pooled, lpml = fit.posterior.model, fit.posterior.pooled, np.nan
+        matches = self.scenarios[scenario].matches(self.models[model], bound.design)
+        summary = relabelled(summary, matches)
+        if model in self.contested[scenario]:
             places = fit.thinned(_LPML_DRAWS)
             lpml = log_scores(bound.likelihood, {k: v[places] for k, v in pooled.items()})[0]
-        if self.estimands.asked and (derived := self.estimands.of_draws(bound, pooled)):
+        if self.estimands.asked and (derived := self.estimands.of_draws(bound, pooled, matches)):
             summary = summary | dict(zip(derived, _summarised([*derived.values()]), strict=True))
-        truths = self.scenarios[scenario].truths_at(bound, pooled, summary)
+        truths = self.scenarios[scenario].truths_at(bound, pooled, summary, matches)
         return {
             "message": " ".join([*bound.notes, *cautions(fit.posterior, fit.columns)]),
             "lpml": number(lpml),

@@ -5,14 +5,16 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from jfrail.core.errors import JfrailError, ModelError, choices
-from jfrail.density.bound import BoundModel
+from jfrail.core.labels import short_name
+from jfrail.density.bound import Bound
 from jfrail.posterior.comparison.loo import normalisation_caution
 from jfrail.study import functions, maximum_likelihood
 from jfrail.study.estimands import Estimands
 from jfrail.study.folder import Record
+from jfrail.study.matching import Matches, relabelled
+from jfrail.study.models import Tables
 from jfrail.study.scenario import Scenario, Source
 
 _TRIALS = 20
@@ -46,9 +48,9 @@ class Trial:
     ) -> None:
         self.source, self.models, self.streams = source, models, streams
         self.table = functools.cache(self._table)
-        self.bounds: dict[str, BoundModel] = {}
+        self.bounds: dict[str, Bound] = {}
         self.fingerprints: dict[str, Record] = {}
-        labels = list(estimands.asked)
+        labels, answered = list(estimands.asked), set[str]()
         if isinstance(source, functions.Generated):
             index, table = _first("the generator failed", self.table)
             self.fingerprints["the generator"] = functions.fingerprint(
@@ -62,16 +64,22 @@ class Trial:
             self.bounds[name] = bound = _first(f"model {name!r} failed", task)[1]
             if "method" in model:
                 maximum_likelihood.check(bound)
-            estimands.check(bound.design)
-            labels += [label for item in bound.parameters.declared for label in item.labels]
+            matches = source.matches(model, bound.design)
+            estimands.check(bound.design, matches)
+            answered.update(estimands.labels(bound, matches))
+            own = (label for item in bound.parameters.declared for label in item.labels)
+            labels += relabelled(dict.fromkeys(own), matches)
         if isinstance(source, Scenario):
             estimands.check(source.bound.design)
+        elif len(self.bounds) == len(models):
+            for label in (x for x, own in estimands.asked.items() if own.of and x not in answered):
+                raise ModelError(f"No model has the outcome or state of the estimand {label}.")
         self._check_stated(labels)
 
-    def _table(self, index: int) -> pd.DataFrame:
+    def _table(self, index: int) -> Tables:
         return self.source.table(self.streams("data", index))
 
-    def _bound(self, model: Mapping[str, Any], index: int) -> BoundModel:
+    def _bound(self, model: Mapping[str, Any], index: int) -> Bound:
         bound = self.source.bound_model(model, self.table(index))
         _ = bound.parameters.free_size
         return bound
@@ -95,26 +103,46 @@ class Trial:
         walks = tuple(item.key for own in declared for item in own.declared if item.role != "whole")
         walks += tuple(key for own in declared for key in own.further_priors)
         for label in self.source.stated:
-            if label not in labels and not label.startswith(walks):
+            is_walk = label.startswith(walks) or short_name(label).startswith(walks)
+            if label not in labels and not is_walk:
                 known = choices(label, dict.fromkeys(labels))
                 raise ModelError(f"truth names {label!r}, which no model has. {known}")
 
-    def is_contested(self) -> tuple[bool, list[str]]:
-        """Whether the posteriors' LPMLs can be compared, and what to say of that."""
+    def rivals(self) -> tuple[list[str], list[str]]:
+        """The models whose LPMLs are compared, and what to say of that."""
         bounds = {name: x for name, x in self.bounds.items() if "method" not in self.models[name]}
-        if len(bounds) > 1 and any(bound.effects.terms for bound in bounds.values()):
+        # A model of fewer outcomes is of less data, and is plainly not meant to compete.
+        most = max((len(bound.outcomes) for bound in bounds.values()), default=0)
+        bounds = {name: bound for name, bound in bounds.items() if len(bound.outcomes) == most}
+        if len(bounds) < 2 or any(bound.effects.terms for bound in bounds.values()):
             # A score that is conditional on the effects would flatter the model that has most.
-            return False, []
-        scored = {
-            tuple(node and node.text for node in (*x.response, x.cluster, x.entry, x.subject))
-            for x in (bound.design.parsed for bound in bounds.values())
+            return [], []
+        matched = {
+            name: self.source.matches(self.models[name], x.design) for name, x in bounds.items()
         }
-        if len(scored) > 1:
-            return False, [
+        if len({frozenset(x.outcome for x in own.values()) for own in matched.values()}) > 1:
+            return [], []
+        if len({_scored(bound, matched[name]) for name, bound in bounds.items()}) > 1:
+            return [], [
                 "the models differ in their outcome, entry or clusters, so their LPMLs cannot be "
                 "compared and none wins. To ignore clusters, keep cluster() and use frailty='none'."
             ]
-        if len(bounds) < 2:
-            return False, []
-        cautions = {name: normalisation_caution(bound) for name, bound in bounds.items()}
-        return True, [f"model {name!r}: {text}" for name, text in cautions.items() if text]
+        cautions = {
+            name: normalisation_caution(own)
+            for name, bound in bounds.items()
+            for own in bound.outcomes.values()
+            if not own.link.is_normalised
+        }
+        return list(bounds), [f"model {name!r}: {text}" for name, text in cautions.items()]
+
+
+def _scored(bound: Bound, matches: Matches) -> frozenset[Any]:
+    """What a model's LPML is the chance of."""
+    return frozenset(
+        (
+            name in matches and matches[name].outcome,
+            *(node and node.text for node in (*x.response, x.cluster, x.entry, x.subject)),
+        )
+        for name, own in bound.design.outcomes.items()
+        for x in [own.parsed]
+    )

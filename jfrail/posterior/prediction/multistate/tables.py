@@ -38,7 +38,7 @@ class Options(NamedTuple):
     level: float
 
 
-class _Answers:
+class Answers:
     """For one table of subjects: a row of `labels` for each answer, and its draws."""
 
     def __init__(self, posterior: Posterior, newdata: Any, options: Options) -> None:
@@ -175,7 +175,7 @@ def _check_mean(posterior: Posterior, starts: reading.Starts, lines: list[Line])
 
 
 def predict(posterior: Posterior, newdata: Any, options: Options) -> pd.DataFrame:
-    level, answers = request.checked_level(options.level), _Answers(posterior, newdata, options)
+    level, answers = request.checked_level(options.level), Answers(posterior, newdata, options)
     table = answers.table(answers.draws, answers.kinds, level)
     answers.warn_if_rough()
     return table
@@ -185,7 +185,7 @@ def contrast(
     posterior: Posterior, newdata: Any, reference: Any, options: Options, compare: np.ufunc
 ) -> pd.DataFrame:
     level = request.checked_level(options.level)
-    own, other = (_Answers(posterior, rows, options) for rows in (newdata, reference))
+    own, other = (Answers(posterior, rows, options) for rows in (newdata, reference))
     match = request.matched(own.labels, other.labels)
     pairs, kinds = np.unique([own.kinds, other.kinds[match]], axis=1, return_inverse=True)
     # Both hazards may be 0, or infinite, at the start, where their ratio still has a limit.
