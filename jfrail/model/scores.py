@@ -71,8 +71,7 @@ class Scores:
         if any(own.no_optimum for own in self._posterior.model.parameters.unknowns):
             return None, []
         lacking = "aic and bic are left out, for want of a maximum likelihood."
-        outcomes = self._posterior.model.outcomes.values()
-        if rough := [caution for own in outcomes for caution in roughness(own)]:
+        if rough := roughness(self._posterior.model):
             return None, [f"{lacking} {_for_sampled(rough[0])}"]
         try:
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
