@@ -169,7 +169,9 @@ DESIGN = {
     | {"action": "append"},
     "strata": _value("NAME", "the covariate that picks the baseline"),
     "entry": _value("TEXT", "the distribution of the times of delayed entry"),
-    "outcome": _value("NAME", "single (default), recurrent, counts or interval"),
+    "outcome": _repeated(
+        "KIND", "single (default), recurrent, gaps, counts or interval; or NAME=KIND for each"
+    ),
 }
 SCENARIO = {
     "scenario": _value("NAME", "needed if the study has several"),

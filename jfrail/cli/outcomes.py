@@ -1,7 +1,8 @@
 """The options that describe several outcomes."""
 
+import shlex
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -9,6 +10,10 @@ import pandas as pd
 from jfrail.cli.values import assigned, flag, given
 from jfrail.core.errors import JfrailError, first_few, warn
 from jfrail.data.design.columns import find_column
+from jfrail.data.design.request import Request, by_outcome
+
+Texts = tuple[str | None, dict[str, str]]
+"""Of a repeated option: its last plain value, and the values that name an outcome."""
 
 _OF_SEVERAL = ("terminal", "transition", "outcome_data", "outcome_column")
 _EXAMPLE = "--formula 'death=Surv(time, died) ~ age + cluster(id)'"
@@ -24,11 +29,21 @@ def _named(text: str) -> tuple[str, str] | None:
     return name.strip(), value.strip()
 
 
-def plain_and_named(texts: Sequence[str] | None) -> tuple[str | None, dict[str, str]]:
-    """Of a repeated option: its last plain value, and the values that name an outcome."""
+def plain_and_named(texts: Sequence[str] | None) -> Texts:
     pairs = {text: _named(text) for text in texts or ()}
     plain = [text for text in texts or () if pairs[text] is None]
     return plain[-1] if plain else None, assigned([pair for pair in pairs.values() if pair])
+
+
+def for_each(option: str, texts: Texts, names: Callable[[], Iterable[str]]) -> dict[str, Any]:
+    """The library's argument, if it was given. A plain value serves the outcomes not named."""
+    plain, named = texts
+    if not named:
+        return {} if plain is None else {option: plain}
+    if len(known := list(names())) < 2:
+        refuse_named(option, named, "to a model of one. Leave out the name.")
+    rest = {} if plain is None else dict.fromkeys(known, plain)
+    return {option: rest | by_outcome(flag(option), named, known)}
 
 
 def formula_of(arguments: Namespace) -> str | dict[str, str] | None:
@@ -64,6 +79,14 @@ def relations(arguments: Namespace) -> dict[str, Any]:
             )
         found.setdefault("transitions", {})[name] = states
     return found
+
+
+def as_options(request: Request) -> str:
+    """What to give `jfrail fit` for these outcomes, quoted for a shell."""
+    pairs = [("formula", f"{name}={text}") for name, text in request.formula.items()]
+    pairs += [("terminal", name) for name in request.terminal or ()]
+    pairs += [("transition", f"{k}={a},{b}") for k, (a, b) in (request.transitions or {}).items()]
+    return shlex.join(word for option, value in pairs for word in (flag(option), value))
 
 
 def rows_by_outcome(table: pd.DataFrame, column: str, names: list[str]) -> dict[str, pd.DataFrame]:

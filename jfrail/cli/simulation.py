@@ -8,10 +8,10 @@ import pandas as pd
 
 import jfrail as jf
 from jfrail.cli import options
-from jfrail.cli.outcomes import formula_of
+from jfrail.cli.outcomes import as_options, for_each, plain_and_named, relations
 from jfrail.cli.output import checked_out, emit, emit_each
 from jfrail.cli.process import say
-from jfrail.cli.sources import formula_for, is_stored_fit, plain_parts, read_model
+from jfrail.cli.sources import formula_for, is_stored_fit, parts_of, read_model
 from jfrail.cli.values import assigned, given, listed, name_or_number, refuse
 from jfrail.core.errors import JfrailError, ModelError, some
 from jfrail.core.parts import draw_count
@@ -113,10 +113,17 @@ def _law(text: str) -> Any:
 
 def _design(arguments: Namespace) -> dict[str, Any]:
     """The arguments of `jf.simulate`."""
-    design = given(arguments, ("clusters", "strata", "entry", "outcome"))
-    design |= plain_parts(arguments, "to a design.")
-    if (formula := formula_of(arguments)) is not None:
-        design["formula"] = formula
+    design = given(arguments, ("clusters", "strata", "entry", "frailty")) | relations(arguments)
+    texts = {name: plain_and_named(getattr(arguments, name)) for name in ("outcome", "formula")}
+    plain, kinds = texts["outcome"]
+    names, texts["outcome"] = design.get("transitions") or kinds, (plain or "single", kinds)
+    for option, own in (texts | parts_of(arguments)).items():
+        if own[1] and len(names) < 2:
+            raise JfrailError(
+                "A design of several outcomes names each, as in --outcome relapse=recurrent "
+                "--outcome death=single, or with a --transition for each."
+            )
+        design |= for_each(option, own, names.keys)
     design["effects"] = assigned(arguments.effects)
     for name in ("covariate", "cluster_covariate"):
         design[f"{name}s"] = {k: _law(x) for k, x in assigned(getattr(arguments, name)).items()}
@@ -133,22 +140,28 @@ def _design(arguments: Namespace) -> dict[str, Any]:
     return design
 
 
-def _from_design(arguments: Namespace, rng: np.random.Generator) -> pd.DataFrame:
+def _from_design(arguments: Namespace, rng: np.random.Generator) -> Any:
     if arguments.clusters is None:
         raise JfrailError(
             "Give a SOURCE (a stored fit, data or STUDY.toml), or a design with --clusters."
         )
-    unused = ("draw", "prior", "missing", "recurrent", "subject", *options.FILE, *options.SCENARIO)
-    refuse(arguments, unused, "to a design")
+    unused = ("draw", "prior", "missing", "recurrent", "subject", "outcome_data", "outcome_column")
+    refuse(arguments, (*unused, *options.FILE, *options.SCENARIO), "to a design")
     from jfrail.study.population import population_of
+    from jfrail.study.template import loadings_in
 
-    follow_up = _follow_up(arguments)
+    follow_up, pairs = _follow_up(arguments), assigned(arguments.param)
     share = checked_share(follow_up.pop("censoring_rate", None))
-    population = population_of(**_design(arguments), **follow_up)
-    refuse_values(population.bound, assigned(arguments.param))
-    centred = _with_params(population.bound, {}, arguments.param)
+    pairs, loadings = loadings_in(pairs, arguments.frailty or "gamma")
+    loadings = {name: _numbers(name, text) for name, text in loadings.items()}
+    population = population_of(**_design(arguments), **follow_up, loadings=loadings)
+    refuse_values(population.bound, pairs)
+    centred = _with_params(population.bound, {}, pairs.items())
     table = population.aimed(centred, share).table(centred, rng, False)
-    say(f"jfrail: the formula that fits this table is {population.bound.only.design.formula}")
+    if isinstance((request := population.bound.design.request).formula, str):
+        say(f"jfrail: the formula that fits this table is {request.formula}")
+    else:
+        say(f"jfrail: the options that fit these data are {as_options(request)}")
     return table
 
 

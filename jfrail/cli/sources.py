@@ -8,6 +8,8 @@ import pandas as pd
 
 from jfrail.cli import options
 from jfrail.cli.outcomes import (
+    Texts,
+    for_each,
     formula_of,
     plain_and_named,
     refuse_named,
@@ -16,7 +18,7 @@ from jfrail.cli.outcomes import (
 )
 from jfrail.cli.output import checked_out, emit
 from jfrail.cli.process import speaking_of
-from jfrail.cli.values import assigned, flag, given, listed, refuse
+from jfrail.cli.values import assigned, given, listed, refuse
 from jfrail.core.errors import JfrailError
 from jfrail.data import bundled
 from jfrail.data.design import Design
@@ -99,7 +101,7 @@ def _design(arguments: Namespace, formula: Any, data: Any) -> Design | JointDesi
     )
 
 
-def _parts(arguments: Namespace) -> dict[str, tuple[str | None, dict[str, str]]]:
+def parts_of(arguments: Namespace) -> dict[str, Texts]:
     """For the baseline and the link: the text for all outcomes, and those for single ones."""
     parts = {role: plain_and_named(getattr(arguments, role)) for role in ("baseline", "link")}
     if arguments.box_cox is not None:
@@ -109,21 +111,16 @@ def _parts(arguments: Namespace) -> dict[str, tuple[str | None, dict[str, str]]]
     return parts
 
 
-def plain_parts(arguments: Namespace, where: str) -> dict[str, str]:
-    """The frailty, baseline and link that were given, where none may name an outcome."""
-    texts = given(arguments, ["frailty"])
-    for role, (plain, named) in _parts(arguments).items():
-        refuse_named(role, named, where)
-        texts |= {} if plain is None else {role: plain}
-    return texts
-
-
 def part_texts(arguments: Namespace, formula: Any, data: Any) -> dict[str, str]:
     """The lists of a grid of models."""
     from jfrail.model.names import DEFAULT_FRAILTY, frailty_and_priors
 
-    where = "to a grid. Store each model with jfrail fit --out, and compare the files."
-    texts = plain_parts(arguments, where)
+    texts = given(arguments, ["frailty"])
+    for role, (plain, named) in parts_of(arguments).items():
+        refuse_named(
+            role, named, "to a grid. Store each model with jfrail fit --out, and compare the files."
+        )
+        texts |= {} if plain is None else {role: plain}
     frailty = frailty_and_priors(_design(arguments, formula, data), DEFAULT_FRAILTY, None)[0]
     return {"frailty": frailty.name, "baseline": "weibull", "link": "log"} | texts
 
@@ -131,16 +128,9 @@ def part_texts(arguments: Namespace, formula: Any, data: Any) -> dict[str, str]:
 def read_model(source: str, arguments: Namespace) -> "Model":
     data, formula = read_data(source, arguments), formula_for(source, arguments)
     settings = common_settings(arguments) | given(arguments, ["frailty"])
-    for role, (plain, named) in _parts(arguments).items():
-        if named:
-            # The data may name the outcomes, as they do competing causes.
-            names = list(_design(arguments, formula, data).outcomes)
-            if names == [""]:
-                refuse_named(role, named, "to a model of one. Leave out the name.")
-            rest = {} if plain is None else dict.fromkeys(names, plain)
-            settings[role] = rest | by_outcome(flag(role), named, names)
-        elif plain is not None:
-            settings[role] = plain
+    for role, texts in parts_of(arguments).items():
+        # The data may name the outcomes, as they do competing causes.
+        settings |= for_each(role, texts, lambda: _design(arguments, formula, data).outcomes)
     from jfrail.model.model import Model
 
     return Model(formula, data, priors=assigned(arguments.prior), **settings)

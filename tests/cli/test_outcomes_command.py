@@ -82,3 +82,18 @@ def test_simulated_tables_go_to_a_file_each(shell):
     for name, table in model.simulate(params).items():
         pd.testing.assert_frame_equal(pd.read_csv(f"new-{name}.csv"), table.reset_index(drop=True))
     assert shell.run(f"{line} --out new.csv") == 2 and "--overwrite" in shell.err
+
+
+def test_a_design_prints_the_options_that_fit_it(shell):
+    params = {"relapse.baseline.rate": 1, "death.baseline.rate": 0.2, "death.loading": 0}
+    params["frailty.variance"] = 0.5
+    line = "simulate --clusters 20 --size 1 --baseline exponential --censoring 5 --terminal death"
+    line += "".join(f" --param {name}={value}" for name, value in params.items())
+    shell.text(f"{line} --outcome relapse=recurrent --outcome death=single --out new.csv")
+    design = {"clusters": 20, "size": 1, "baseline": "exponential", "censoring": 5}
+    kinds = {"relapse": "recurrent", "death": "single"}
+    table = jf.simulate(params, **design, outcome=kinds, terminal="death")
+    pd.testing.assert_frame_equal(pd.read_csv("new.csv"), table)
+    arguments = read_arguments(["fit", "new.csv", *shlex.split(shell.err.partition(" are ")[2])])
+    request = bound_of(read_model("new.csv", arguments)).design.request
+    assert (request.formula, request.terminal) == (table.attrs["formula"], ("death",))

@@ -100,6 +100,19 @@ def test_a_file_and_a_pickle_keep_the_model(case, tmp_path):
     assert_same_model(pickle.loads(pickle.dumps(fit)), fit)
 
 
+def test_change_points_keep_any_prior_on_one_outcomes_count(tmp_path):
+    priors = {f"{ODD}.baseline.count": dist.BetaBinomial(1.0, 2.0, 3)}
+    steps = {"hazard": [[0.3, 0.5], [0.2, 0.4]], "locations": [[1.5], [1.8]]}
+    params = {f"{ODD}.baseline.{name}": value for name, value in steps.items()}
+    params |= {f"{ODD}.coef": [0.1, 0.2], "relapse.coef": [0.3, 0.4], "relapse.baseline.rate": 0.5}
+    baseline = {ODD: "changepoint(max_count=3)", "relapse": "exponential"}
+    fit = made_fit(params, **JOINT, frailty="none", baseline=baseline, priors=priors)
+    copy = copy_of(fit, tmp_path)
+    assert_same_draws(copy, fit)
+    # BetaBinomial(1, 2, 3) has the weights 4, 3, 2 and 1.
+    np.testing.assert_allclose(copy.change_point_counts()["prior"], [0.4, 0.3, 0.2, 0.1] * 2, 1e-5)
+
+
 def test_arviz_labels_each_outcomes_own_axes():
     fit, name = fit_of(JOINT), "CV%2Fother 1.5%25"
     found, draws = fit.to_arviz(), fit.draws

@@ -153,7 +153,7 @@ def _check_applies(posterior: Posterior, method: str) -> None:
         return
     raise ModelError(
         f"{method} is not defined for {reason}. Rank models with jf.compare, and check one with "
-        "goodness_of_fit() and fitted_curves()."
+        "goodness_of_fit() (in the command, jfrail compare and summary --show goodness-of-fit)."
     )
 
 
