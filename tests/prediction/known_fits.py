@@ -22,8 +22,12 @@ WEIBULL = {"coef": [0.5], "baseline.rate": 0.3, "baseline.shape": 1.4}
 
 
 def known_fit(draws, data=PAIRS, formula=FORMULA, repeat=1, **parts):
+    return fit_at(jf.Model(formula, data, **parts), draws, repeat)
+
+
+def fit_at(model, draws, repeat=1):
     """`draws` is one dict of parameters or a list of them; each is a draw `repeat` times."""
-    bound = jf.Model(formula, data, **parts)._bound
+    bound = model._model
     centred = [to_centred(bound, one) for one in (draws if isinstance(draws, list) else [draws])]
     stacked = {
         name: np.stack([one[name] for one in centred]).repeat(repeat, axis=0)[None]

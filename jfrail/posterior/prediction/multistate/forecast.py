@@ -130,10 +130,9 @@ class Forecast:
         return plan._replace(route="transform", nodes=64)
 
     def _node_count(self) -> int:
-        """A large loading sharpens the fall of survival in log W."""
-        draws = self.knowledge.draws
-        steepest = max(np.mean(np.abs(own.loading(draws))) for own in self.model.hazards)
-        return 20 if steepest < 1.5 else 40
+        """A large loading sharpens survival in log W, and a negative one makes small W matter."""
+        loadings = (np.mean(own.loading(self.knowledge.draws)) for own in self.model.hazards)
+        return 20 if all(-0.2 < loading < 1.5 for loading in loadings) else 40
 
     def _solved(self, plan: Plan, subject: Subject, draws: dict[str, Any]) -> Solved:
         """On finer cells for as long as halving them still changes the answer."""

@@ -85,6 +85,10 @@ class Averaging:
     def gains(self, edges: Array) -> dict[int, Array]:
         return {k: self.between(k, self.subject.age[k] + edges) for k in self.plan.outcomes}
 
+    def in_pairs(self, edges: Array, gains: dict[int, Array]) -> dict[int, Array]:
+        """What `gains` would be for every other edge."""
+        return {k: own[::2] + own[1::2] for k, own in gains.items()}
+
     def rates(self, waits: Array) -> dict[int, Array]:
         log_w = jnp.broadcast_to(self.log_w, (len(waits), len(self.log_w)))
         return {k: jnp.exp(self.log_hazard(k, waits)(log_w)) for k in self.plan.outcomes}
@@ -162,6 +166,10 @@ class _Drifting(_ByMoments):
         if self.plan.counted in shared:
             gains[self.plan.counted] *= self._mean(middles, (s[1:] + s[:-1]) / 2)
         return gains
+
+    def in_pairs(self, edges: Array, gains: dict[int, Array]) -> dict[int, Array]:
+        is_exact = self.plan.counted is None
+        return super().in_pairs(edges, gains) if is_exact else self.gains(edges[::2])
 
     def rates(self, waits: Array) -> dict[int, Array]:
         mean = self._mean(waits, self._exposure(waits))

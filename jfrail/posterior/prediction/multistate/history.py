@@ -50,8 +50,10 @@ def from_history(
     had = _by_subject(rows[rows["is_whole"] & rows["has_event"]], "stop", ends.index, design)
     recurs = np.isin(list(design.outcomes), fitted.recurrent)
     state = np.max(np.where(had.notna() & ~recurs[None], states.target, 0), axis=1)
-    sources = pd.Series(np.take(states.source, begun["outcome"]), begun["subject"])
-    state = np.maximum(state, sources.groupby(level=0).min().to_numpy())
+    # A subject may be first seen in a later state. An idle row says nothing, unless it is alone.
+    source_of, subject = np.take(states.source, begun["outcome"]), begun["subject"].to_numpy()
+    at_risk = pd.Series(source_of * (begun["start"] < begun["stop"])).groupby(subject).max()
+    state = np.max([state, at_risk, pd.Series(source_of).groupby(subject).min()], axis=0)
     is_open = _still_at_risk(states, state, last["cluster"].to_numpy(), labels)
     if (is_short := is_open & (ends < now * (1 - SAME_TIME)).to_numpy()).any():
         raise DataError(

@@ -112,7 +112,7 @@ def solve(
             return _course(plan, edges, gains, tables, rates, average.weight, subject.wait, at)
 
         fine = course(edges, gains, 2 * at)
-        coarse = course(edges[::2], {k: own[::2] + own[1::2] for k, own in gains.items()}, at)
+        coarse = course(edges[::2], average.in_pairs(edges, gains), at)
         # Richardson's extrapolation, which keeps every sum that both have.
         best = jax.tree.map(lambda x, y: jnp.where(x == y, x, x + (x - y) / 3), fine, coarse)
         chance = best.present[0].sum()
@@ -125,10 +125,10 @@ def solve(
     count, cells = draw_count(draws), 2 * (plan.fineness * 40 + draws[WAITS].shape[1])
     width = _VALUES_AT_ONCE // (cells * plan.nodes * (4 if plan.renewed else 1))
     width = 1 if len(frailty.knots) else min(count, max(1, width))
-    places = np.minimum(np.arange(math.ceil(count / width) * width), count - 1).reshape(-1, width)
-    stacked = {name: value[places] for name, value in draws.items()}
     if width == 1:
         return jax.lax.map(at_draw, draws)
+    places = np.minimum(np.arange(math.ceil(count / width) * width), count - 1).reshape(-1, width)
+    stacked = {name: value[places] for name, value in draws.items()}
     found = jax.lax.map(jax.vmap(at_draw), stacked)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
 
