@@ -12,6 +12,9 @@ from scipy import integrate, special, stats
 import jfrail as jf
 from jfrail.errors import DataError, JfrailWarning, ModelError
 
+# The tables are too small to fit, and are there to be conditioned on.
+pytestmark = pytest.mark.filterwarnings("ignore::jfrail.JfrailWarning")
+
 TIMES, NEW, COUNT = np.array([1.0, 1.5, 2.5, 4.0]), {"x": 0.0}, 400_000
 COLUMNS = ["id", "x", "start", "stop", "relapse", "death"]
 RECURRENT = pd.DataFrame(
@@ -27,7 +30,7 @@ RECURRENT = pd.DataFrame(
     columns=COLUMNS,
 )
 WELL = pd.DataFrame(
-    {"id": list("abcd"), "x": [0.0, 1, 1, 0], "stop": [0.4, 0.5, 0.7, 1], "cause": [1, 1, 2, 0]}
+    {"id": list("abcd"), "x": [0.0, 1, 0.5, 2], "stop": [0.4, 0.5, 0.7, 1], "cause": [1, 1, 2, 0]}
 )
 ILL = WELL[:2].assign(start=[0.4, 0.5], stop=[0.9, 1.3], death=[0, 1])
 
