@@ -1,6 +1,7 @@
 """The command's options for several outcomes, against the same calls in Python."""
 
 import shlex
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -97,3 +98,16 @@ def test_a_design_prints_the_options_that_fit_it(shell):
     arguments = read_arguments(["fit", "new.csv", *shlex.split(shell.err.partition(" are ")[2])])
     request = bound_of(read_model("new.csv", arguments)).design.request
     assert (request.formula, request.terminal) == (table.attrs["formula"], ("death",))
+
+
+def test_a_history_in_a_file_for_each_outcome(shell):
+    path = Path(__file__).parents[1] / "storage" / "version_4_outcomes.nc"
+    rows = {"id": 1, "start": [0, 4], "stop": [4, 9], "recurrence": [1, 0], "number": 2}
+    alive = {"id": [1], "stop": 9, "death": 0}
+    history = {"recurrence": pd.DataFrame(rows), "death": pd.DataFrame(alive)}
+    line = f"predict {shlex.quote(str(path))} --outcome death --kind hazard --times 9 --csv"
+    for name, table in history.items():
+        table.to_csv(f"{name}.csv", index=False)
+        line += f" --history {name}={name}.csv"
+    expected = jf.load(path).predict(None, [9], "hazard", outcome="death", history=history)
+    pd.testing.assert_frame_equal(shell.table(line), expected, check_dtype=False)

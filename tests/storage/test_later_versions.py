@@ -21,3 +21,16 @@ def test_version_3_with_a_map():
     last = fit.effects().iloc[-1]
     assert (last["level"], last["mean"]) == ("No patients", pytest.approx(-0.03092, abs=1e-6))
     assert fit.loo()["log_cpo"].sum() == pytest.approx(-533.955425147, abs=1e-6)
+
+
+def test_version_4_with_gaps_change_points_and_a_table_for_each_outcome():
+    fit = jf.load(FOLDER / "version_4_outcomes.nc")
+    assert "weibull baseline, 143 rows, 93 events, recurrent" in repr(fit)
+    assert "changepoint baseline, 58 rows, 15 events, terminal" in repr(fit)
+    means = {
+        "recurrence.baseline.shape": 1.2146574441,
+        "death.baseline.hazard[t=10]": 0.0085625692,
+        "frailty.variance": 1.3846950826,
+    }
+    np.testing.assert_allclose(fit.summary()["mean"][list(means)], list(means.values()), rtol=1e-7)
+    assert fit.loo()["log_cpo"].sum() == pytest.approx(-441.370981, abs=1e-4)
