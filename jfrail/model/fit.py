@@ -24,6 +24,7 @@ from jfrail.posterior.text import fit_text
 if TYPE_CHECKING:
     from jfrail.model.scores import Scores
     from jfrail.plots import Plots
+    from jfrail.posterior.checks.outcomes import Checks
     from jfrail.posterior.comparison.evidence import Evidence
 
 _Class = TypeVar("_Class", bound=type)
@@ -301,7 +302,7 @@ class Fit:
 
         return log_evidence(self._posterior, seed)
 
-    def residuals(self) -> pd.DataFrame:
+    def residuals(self, *, outcome: str | None = None) -> pd.DataFrame:
         """Each row's `martingale` and `cox_snell` residuals, with its `cluster` and `events`.
 
         `expected` is the posterior mean of the row's cumulative hazard, its cluster's frailty
@@ -309,46 +310,53 @@ class Fit:
         under the model: minus the log of marginal survival, or where the column `frailty` says
         "cluster", the cumulative hazard at one draw of the cluster's frailty. With intervals, it
         lies between `cox_snell` and `cox_snell_upper`. Like every check, it is conditional on any
-        normal effects.
+        normal effects. Several outcomes come under a column `outcome`, unless that picks one.
         """
         from jfrail.posterior.checks.residuals import residuals
 
-        return residuals(self._posterior)
+        return residuals(self._checks, outcome)
 
-    def fitted_curves(self, by: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+    def fitted_curves(
+        self, by: str | None = None, *, outcome: str | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
         """The data's own curve beside the posterior's, for each value of the column `by`.
 
         For the `kind` "survival", `observed` is Kaplan-Meier, or Turnbull's estimate with
         intervals. For "recurrences" it is the mean cumulative count. Under the model it lies
         between `observed_low` and `observed_high` at each `time`. `mean`, `low` and `high` are the
         fitted curve and its own uncertainty. The other columns are `group`, `at_risk`, `frailty`.
+
+        With several outcomes, each `outcome` has Aalen and Johansen's "cumulative_incidence" or
+        Ghosh and Lin's mean "recurrences" before death, and each `state` has its chance.
         """
-        from jfrail.posterior.checks.curves import fitted_curves
+        from jfrail.posterior.checks.incidence import fitted_curves
 
-        return fitted_curves(self._posterior, by, level)
+        return fitted_curves(self._checks, by, outcome, level)
 
-    def fitted_counts(self, *, level: float = 0.95) -> pd.DataFrame:
+    def fitted_counts(self, *, outcome: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Each cluster's events so far beside its cumulative hazard, frailty included.
 
         For each `cluster` and `time`, `observed` should lie between `observed_low` and
         `observed_high`. `mean`, `low` and `high` are the cumulative hazard and its uncertainty.
         With normal effects and no cluster term, the levels of one group stand for the clusters.
+        `outcome` is as in `residuals`.
         """
         from jfrail.posterior.checks.counts import fitted_counts
 
-        return fitted_counts(self._posterior, level)
+        return fitted_counts(self._checks, outcome, level)
 
     def goodness_of_fit(
-        self, breaks: ArrayLike | None = None, by: str | None = None
+        self, breaks: ArrayLike | None = None, by: str | None = None, *, outcome: str | None = None
     ) -> pd.DataFrame:
         """A test of the events against their expected numbers over time, for each value of `by`.
 
         Events are grouped at `breaks`, by default into fifths. `p_value` allows for the estimated
-        parameters and for rows that share a frailty, gap times included.
+        parameters and for rows that share a frailty, gap times included. `outcome` is as in
+        `residuals`.
         """
         from jfrail.posterior.checks.goodness import goodness_of_fit
 
-        return goodness_of_fit(self._posterior, breaks, by)
+        return goodness_of_fit(self._checks, breaks, by, outcome)
 
     @property
     def plot(self) -> "Plots":
@@ -415,6 +423,12 @@ class Fit:
             warn(problem, ConvergenceWarning)
         for caution in self._cautions:
             warn(caution)
+
+    @cached_property
+    def _checks(self) -> "Checks":
+        from jfrail.posterior.checks.outcomes import Checks
+
+        return Checks(self._posterior)
 
     @cached_property
     def _scores(self) -> "Scores":

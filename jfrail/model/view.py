@@ -1,20 +1,26 @@
 """What plots and the command need of a fit beyond its public methods, as tables and values."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from jfrail.core.labels import prefix_of
 from jfrail.core.parts import Prior, Walk, part_params
 from jfrail.data.design import Covariates, Design
+from jfrail.data.design.joint import JointDesign
 from jfrail.data.design.subjects import history_of
+from jfrail.density.bound import Bound
 from jfrail.density.moves.change_points import COUNT
 from jfrail.density.parameters.priors import DefaultPrior
-from jfrail.plots.base import Facts
+from jfrail.plots.base import Facts, View
 from jfrail.posterior.change_points import change_points_of
 from jfrail.posterior.checks.histories import by_history
+from jfrail.posterior.checks.outcomes import chosen
 from jfrail.posterior.checks.residuals import cox_snell_curve
+from jfrail.posterior.comparison.matching import matching_units
 from jfrail.posterior.frailty_density import FrailtyDensity, densities
 from jfrail.posterior.prediction.curves import PredictionRequest
 from jfrail.posterior.prediction.quantities import KINDS, EachRow
@@ -28,15 +34,21 @@ _MOST_CELLS = 4_000_000
 _MOST_WHOLE_ROWS = 1000
 # Dynamic frailty and Box-Cox links need a numerical integral in every cell.
 _INTEGRAL_COST = 200
+_LOADING_COST = 50
 _MOST_REFITS, _MOST_REFIT_SECONDS = 3, 20
 
 
 class FitView:
     """`jfrail.plots.base.View` says what each member is."""
 
-    def __init__(self, fit: "Fit") -> None:
-        self.fit, self._posterior, bound = fit, fit._posterior, fit._posterior.bound
+    def __init__(self, fit: "Fit", name: str | None = None) -> None:
+        self.fit, self._posterior, model = fit, fit._posterior, fit._posterior.model
+        self._name = name = name or next(iter(model.outcomes))
+        bound = model.outcomes[name]
         self.facts = Facts(
+            outcome=name or None,
+            joint=model.design if isinstance(model.design, JointDesign) else None,
+            loading=_loading(model, name),
             design=bound.design,
             followed=by_history(bound.design),
             history=history_of(bound.design),
@@ -48,15 +60,35 @@ class FitView:
             power=bound.hazard.link.settings().get("power", 0.0),
             has_change_points=change_points_of(bound) is not None,
             count_is_fixed=isinstance(bound.given.get(COUNT), np.ndarray),
-            structures={group: own.name for group, own in bound.levels.structures.items()},
+            structures={group: own.name for group, own in model.levels.structures.items()},
         )
+
+    def outcomes(self, name: Any = None) -> list["FitView"]:
+        return [self._views[own] for own in chosen(self._posterior.model, name)]
+
+    @cached_property
+    def _views(self) -> dict[str, "FitView"]:
+        names = self._posterior.model.outcomes
+        return {name: self if name == self._name else FitView(self.fit, name) for name in names}
+
+    def alone(self) -> "Fit":
+        return type(self.fit)(self._posterior.of_outcome(self._name))
+
+    def for_checks(
+        self, cells: int, fewest: int = 200, clusters: np.ndarray | None = None
+    ) -> tuple["Fit", str]:
+        # The checks of several outcomes thin the draws themselves, and keep their frailties.
+        return (self.fit, "") if self.facts.joint else self.affordable(cells, fewest, clusters)
 
     def affordable(
         self, cells: int, fewest: int = 200, clusters: np.ndarray | None = None
     ) -> tuple["Fit", str]:
         posterior, cost = self._posterior, 1
-        if len(self.facts.knots) or not self.facts.is_proportional:
+        hazards = posterior.model.hazards
+        if len(self.facts.knots) or not all(own.link.is_proportional for own in hazards):
             cost = _INTEGRAL_COST
+        elif any(own.fixed_loading is None for own in hazards):
+            cost = _LOADING_COST
         are_own = self.facts.followed is self.facts.design
         if clusters is not None and are_own and cost * cells > _MOST_WHOLE_ROWS:
             # Given a draw, clusters are independent, so the others can be left out.
@@ -75,8 +107,12 @@ class FitView:
     def warnings(self) -> list[str]:
         return self.fit._warnings
 
-    def left_out(self) -> Design:
+    def left_out(self) -> Design | JointDesign:
         return self.fit._scores.units("cluster").bound.design
+
+    def places_in(self, other: View) -> np.ndarray:
+        own, theirs = (list(view.left_out().outcomes.items()) for view in (self, other))
+        return matching_units(own, theirs, ("this fit", "other"))
 
     def refit_is_quick(self) -> bool:
         if self.fit._problems:
@@ -86,7 +122,7 @@ class FitView:
         return bool(count <= _MOST_REFITS and seconds <= _MOST_REFIT_SECONDS)
 
     def priors(self) -> list[tuple[str, str, bool]]:
-        bound = self._posterior.bound
+        bound = self._posterior.model
         priors = bound.parameters.in_force(bound.given)
         return [(name, _prior_words(prior), name in bound.given) for name, prior in priors.items()]
 
@@ -100,19 +136,20 @@ class FitView:
         return reported(self._posterior)
 
     def coefficients(self) -> pd.DataFrame:
-        coef = self._posterior.pooled["coef"].T
+        coef = self._posterior.pooled[f"{prefix_of(self._name)}coef"].T
         above = np.where(np.ptp(coef, axis=1) > 0, np.mean(coef > 0, axis=1), np.nan)
         values = np.column_stack([coef.mean(axis=1), np.median(coef, axis=1), *hpd(coef), above])
         columns = ["mean", "median", "low", "high", "above_zero"]
         return pd.DataFrame(values, self.facts.design.coef_names, columns)
 
     def jumps(self) -> np.ndarray:
-        posterior = self._posterior
+        posterior = self._posterior.of_outcome(self._name)
         breaks = posterior.bound.baseline.breaks(part_params(posterior.pooled, "baseline"))
         return np.unique([] if breaks is None else np.asarray(breaks))
 
     def typical_hazard(self, times: np.ndarray, strata: np.ndarray, frailty: Any) -> pd.DataFrame:
-        asked = PredictionRequest(self._posterior, times, "hazard", frailty, 0.0, False, 0.95)
+        alone = self._posterior.of_outcome(self._name)
+        asked = PredictionRequest(alone, times, "hazard", frailty, 0.0, False, 0.95)
         own, count = self.facts.design.covariates, len(strata)
         x, offset = np.tile(own.x.mean(axis=0), (count, 1)), np.full(count, own.offset.mean())
         z = None if own.z is None else np.tile(own.z.mean(axis=0), (count, 1))
@@ -120,7 +157,7 @@ class FitView:
         subjects = EachRow(asked.predictor, covariates, 0.0)
         at_zero = ", effects 0" * (z is not None)
         word = asked.source if isinstance(asked.source, str) else f"{asked.source:g}{at_zero}"
-        last = follow_up(self._posterior.bound, covariates)
+        last = follow_up(alone.bound, covariates)
         labels = pd.DataFrame({"row": strata, "frailty": word, "last": last})
         return asked.table(
             lambda rows, at: KINDS["hazard"](subjects, rows, at), asked.kinds(subjects), labels
@@ -130,7 +167,14 @@ class FitView:
         return list(densities(name, self._posterior))
 
     def cox_snell_curve(self, residuals: pd.DataFrame) -> pd.DataFrame:
-        return cox_snell_curve(self._posterior.bound, residuals)
+        return cox_snell_curve(self._posterior.model.outcomes[self._name], residuals)
+
+
+def _loading(model: Bound, name: str) -> float | None:
+    given = model.given.get(f"{name}.loading")
+    if isinstance(given, np.ndarray):
+        return float(given.item())
+    return model.hazards[list(model.outcomes).index(name)].fixed_loading
 
 
 def _prior_words(prior: Any) -> str:

@@ -9,12 +9,20 @@ import pandas as pd
 
 from jfrail.core.errors import ModelError, choices
 from jfrail.data.design import Design
+from jfrail.data.design.joint import JointDesign
+from jfrail.plots.canvas import literal
 
 
 @dataclass(frozen=True)
 class Facts:
-    """A model and its data. Families are given by name."""
+    """One outcome of a model, and its data. Families are given by name."""
 
+    outcome: str | None
+    """Its name, if the model has several."""
+    joint: JointDesign | None
+    """The data of them all, likewise."""
+    loading: float | None
+    """None if it is estimated."""
     design: Design
     followed: Design
     """The same, but with normal effects and no cluster term its clusters are a group's levels."""
@@ -33,15 +41,25 @@ class Facts:
     structures: Mapping[str, str]
     """By group, where the user said how its levels are related."""
 
+    @property
+    def whole(self) -> Design | JointDesign:
+        return self.joint or self.design
+
 
 class View(Protocol):
-    """All that plots know of a fit."""
+    """All that plots know of a fit. What differs by outcome is of one, by default the first."""
 
     facts: Facts
 
     @property
     def fit(self) -> Any:
         """For its public methods alone."""
+
+    def outcomes(self, name: Any = None) -> Sequence["View"]:
+        """The view of each outcome, or of the one named."""
+
+    def alone(self) -> Any:
+        """A fit of this outcome that answers for its baseline, and not for the frailty."""
 
     def affordable(
         self, cells: int, fewest: int = 200, clusters: np.ndarray | None = None
@@ -51,10 +69,18 @@ class View(Protocol):
         If only some `clusters` are wanted, it may lack the others.
         """
 
+    def for_checks(
+        self, cells: int, fewest: int = 200, clusters: np.ndarray | None = None
+    ) -> tuple[Any, str]:
+        """The same for a check."""
+
     def warnings(self) -> list[str]: ...
 
-    def left_out(self) -> Design:
+    def left_out(self) -> Design | JointDesign:
         """The design whose clusters are what `loo` leaves out in turn."""
+
+    def places_in(self, other: "View") -> np.ndarray:
+        """Where each of those is among another fit's. Fits of other data are refused."""
 
     def refit_is_quick(self) -> bool:
         """Whether a few short runs would mend every unreliable estimate of `loo`."""
@@ -89,23 +115,30 @@ class View(Protocol):
 
 # In the order in which `Plots.names` lists them.
 NAMES = (
-    *("forest", "survival", "hazard", "count", "effects", "frailties", "frailty_density"),
-    *("cpo", "events", "counts", "residuals", "trace", "autocorrelation"),
+    *("forest", "survival", "incidence", "states", "prognosis", "hazard", "count", "effects"),
+    *("frailties", "frailty_density", "cpo", "events", "counts", "residuals", "trace"),
+    "autocorrelation",
 )
 
 
 def refusal(name: str, facts: Facts) -> str | None:
-    """Why a plot does not suit a fit, if it does not."""
+    """Why a plot does not suit an outcome, if it does not."""
     match name:
         case "forest" if not facts.design.coef_names:
             return "the formula has no covariates"
+        case "survival" if facts.joint:
+            return "it has several outcomes. The incidence plot shows their curves"
+        case "incidence" | "states" | "prognosis" if not facts.joint:
+            return "it has one outcome. The survival plot shows its curve"
+        case "states" | "prognosis" if facts.joint and len(facts.joint.states.names) == 1:
+            return "none of its outcomes is terminal or a transition"
         case "count" if not facts.has_change_points:
             return "only baseline='changepoint' has an unknown number of change points"
         case "count" if facts.count_is_fixed:
             return "its number of change points is fixed"
-        case "effects" if not facts.design.groupings:
+        case "effects" if not facts.whole.groupings:
             return "the model has no normal effects"
-        case "frailties" | "frailty_density" if facts.design.groupings and not facts.has_frailty:
+        case "frailties" | "frailty_density" if facts.whole.groupings and not facts.has_frailty:
             return "the model has no frailty. The effects plot shows its normal effects"
         case "frailties" | "frailty_density" if not facts.has_frailty:
             return "the model has no frailty"
@@ -117,11 +150,30 @@ def refusal(name: str, facts: Facts) -> str | None:
 
 
 def own_values(facts: Facts) -> str:
-    """What a check is conditioned on, where it is."""
+    """What a check is conditioned on, if anything."""
     frailty = "each cluster's own frailty"
     if not facts.design.groupings:
-        return frailty
+        return frailty * facts.has_frailty
     return "each level's own effects" + f" and {frailty}" * facts.has_frailty
+
+
+def span(facts: Facts) -> tuple[float, float]:
+    """Of the follow-up of all the outcomes, on the study's clock."""
+    outcomes = [own.outcome.on_calendar() for own in facts.whole.outcomes.values()]
+    return min(float(x.start.min()) for x in outcomes), max(
+        float(x.last_time.max()) for x in outcomes
+    )
+
+
+def time_label(facts: Facts) -> str:
+    """For the clock that the outcome's baseline runs on."""
+    if facts.design.outcome.origin is None:
+        return "Time"
+    if facts.joint and facts.outcome not in facts.joint.recurrent:
+        states, place = facts.joint.states, list(facts.joint.outcomes).index(str(facts.outcome))
+        source = states.source[place]
+        return f"Time since entering {literal(states.names[source], 24)}" if source else "Time"
+    return "Time since the last event, or the start"
 
 
 class HoldsView:
@@ -129,9 +181,13 @@ class HoldsView:
         self._view, self._fit, self._facts = view, view.fit, view.facts
 
 
-def check_applies(name: str, facts: Facts, which: str = "This fit") -> None:
-    if reason := refusal(name, facts):
-        raise ModelError(f"{which} has no {name} plot, because {reason}.")
+def suited(name: str, view: View, outcome: Any = None, which: str = "This fit") -> list[View]:
+    """The views of the outcomes that a plot suits, of which there must be one."""
+    views = view.outcomes(outcome)
+    if found := [own for own in views if not refusal(name, own.facts)]:
+        return found
+    of = "" if outcome is None else f" of {outcome!r}"
+    raise ModelError(f"{which} has no {name} plot{of}, because {refusal(name, views[0].facts)}.")
 
 
 def view_of(given: Any, role: str) -> View:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jfrail.core.errors import ModelError, require
 from jfrail.data.design import Design, Outcome
+from jfrail.data.design.joint import JointDesign
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +26,8 @@ MOST_TICKS = 50
 # Beyond this many marks, a vector file is slow to open.
 MOST_VECTORS = 2000
 _SPELLINGS = {w.lower(): w for w in ("Gaussian", "Gompertz", "IDB", "Poisson", "PVF", "Weibull")}
+Entries = Sequence[tuple[Any, str]]
+"""Of a legend: artists and their labels."""
 
 
 def literal(label: object, most: int = 40) -> str:
@@ -48,7 +51,7 @@ def family_label(name: str) -> str:
     return " ".join(_SPELLINGS.get(word, word) for word in name.split("_"))
 
 
-def cluster_label(design: Design) -> str:
+def cluster_label(design: Design | JointDesign) -> str:
     return f"Cluster ({literal(design.cluster_name)})" if design.cluster_name else "Row"
 
 
@@ -87,6 +90,19 @@ def panels(count: int, columns: int, row_height: float, ax: Axes | None) -> list
     return axes
 
 
+def titled_panels(titles: Sequence[str | None], ax: Axes | None, height: float = 4.2) -> list[Axes]:
+    """For outcomes, groups or rows. The titles are `literal` already."""
+    axes = [panel(ax, height)] if len(titles) == 1 else panels(len(titles), 2, 3.0, ax)
+    for each, title in zip(axes, titles, strict=True):
+        if title:
+            each.set_title(title, fontsize="medium", fontweight="bold", loc="left")
+    return axes
+
+
+def outcome_panels(names: Sequence[str | None], ax: Axes | None, height: float = 4.2) -> list[Axes]:
+    return titled_panels([name and literal(name, 32) for name in names], ax, height)
+
+
 def figure_of(ax: Axes) -> Figure:
     figure: Any = ax.figure
     # Axes may sit in a subfigure, whose `figure` is the whole.
@@ -105,11 +121,39 @@ def label_axes(axes: Sequence[Axes], x: str, y: str, *notes: str) -> Figure:
     return figure
 
 
-def legend(ax: Axes, entries: Sequence[tuple[Any, str]], above: bool = False) -> None:
+def label_each(axes: Sequence[Axes], labels: Sequence[tuple[str, str]], *notes: str) -> Figure:
+    """The same for panels whose axes differ."""
+    notes = tuple(dict.fromkeys(filter(None, notes)))
+    if len(axes) == 1:
+        return label_axes(axes, *labels[0], *notes)
+    for each, (x, y) in zip(axes, labels, strict=True):
+        each.set_xlabel(x, fontsize="small")
+        each.set_ylabel(y, fontsize="small")
+    if notes:
+        figure_of(axes[0]).supxlabel("\n".join(notes), fontsize="small")
+    return figure_of(axes[0])
+
+
+def legend(ax: Axes, entries: Entries, above: bool = False) -> None:
     """`above` spares the search for an empty corner, which is slow among many marks."""
     place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 4}
+    if above and ax.get_title("left"):
+        place |= {"loc": "lower right", "bbox_to_anchor": (1, 1)}
+    _add_legend(ax, entries, place if above else {})
+
+
+def shared_legend(axes: Sequence[Axes], entries: Entries, above: bool = False) -> None:
+    """One for all the panels."""
+    if len(axes) == 1:
+        legend(axes[0], entries, above)
+    else:
+        columns = 4 if max(len(label) for _, label in entries) < 25 else 2
+        _add_legend(figure_of(axes[0]), entries, {"loc": "outside upper center", "ncols": columns})
+
+
+def _add_legend(holder: Axes | Figure, entries: Entries, place: dict[str, Any]) -> None:
     handles, blanks = [handle for handle, _ in entries], [""] * len(entries)
-    box = ax.legend(handles, blanks, frameon=False, fontsize="small", **(place if above else {}))
+    box = holder.legend(handles, blanks, frameon=False, fontsize="small", **place)
     # Given to `legend` itself, a label that starts with an underscore may be dropped.
     for text, (_, label) in zip(box.get_texts(), entries, strict=True):
         text.set_text(label)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jfrail.core.errors import ModelError
-from jfrail.core.labels import whole_name
+from jfrail.core.labels import short_name, whole_name
 from jfrail.plots import canvas
 from jfrail.plots.base import HoldsView, places_of, spread
 from jfrail.plots.canvas import COLOURS, FAINT, INK, MAIN, literal
@@ -89,12 +89,14 @@ def _chosen(
         return summary.iloc[places], ""
     worst = np.argsort(-summary["r_hat"].fillna(np.inf).to_numpy(), kind="stable")[:_PANELS]
     note = f"The {_PANELS} of {len(summary):,} parameters with the highest R-hat."
-    # The effects' own parameters mix the slowest, even where R-hat does not show it.
-    of_effects = np.flatnonzero(summary.index.str.startswith("effects."))[:_PANELS]
-    shown = np.union1d(worst, of_effects)
-    note += f" Also {len(shown) - len(worst)} of the normal effects' parameters." * (
-        len(shown) > len(worst)
-    )
+    # The effects' own parameters mix the slowest, even where R-hat does not show it. So may
+    # those that tie several outcomes together.
+    labels = [short_name(label) for label in summary.index]
+    is_joint = labels != list(summary.index)
+    always = ("effects.", "frailty.", "loading") if is_joint else ("effects.",)
+    shown = np.union1d(worst, np.flatnonzero([x.startswith(always) for x in labels])[:_PANELS])
+    whose = "those that tie the outcomes" if is_joint else "the normal effects' parameters"
+    note += f" Also {len(shown) - len(worst)} of {whose}." * (len(shown) > len(worst))
     return summary.iloc[shown], note * (len(summary) > len(shown))
 
 

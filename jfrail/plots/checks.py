@@ -10,9 +10,8 @@ import pandas as pd
 
 from jfrail.core.errors import ModelError
 from jfrail.data.design.columns import find_column, refuse
-from jfrail.data.design.same_data import matching_clusters
 from jfrail.plots import canvas
-from jfrail.plots.base import HoldsView, View, check_applies, own_values, view_of
+from jfrail.plots.base import HoldsView, View, own_values, suited, view_of
 from jfrail.plots.canvas import ACCENT, FAINT, INK, MAIN, literal
 from jfrail.sampling.options import one_of
 
@@ -31,11 +30,10 @@ class CheckPlots(HoldsView):
 
         Crosses mark the estimates that `Fit.loo` finds unreliable; `refit` is as there.
         """
-        check_applies("cpo", self._facts)
+        suited("cpo", self._view)
         design = self._view.left_out()
         if other is not None:
-            theirs = view_of(other, "other").left_out()
-            places = matching_clusters(design, theirs, ("this fit", "other"))
+            places = self._view.places_in(view_of(other, "other"))
         ax, table = canvas.panel(ax), self._fit.loo(refit)
         values, reliable = table["log_cpo"].to_numpy(), table["reliable"].to_numpy(bool)
         label, note = "Log CPO (higher is better predicted)", ""
@@ -65,30 +63,45 @@ class CheckPlots(HoldsView):
         return canvas.label_axes([ax], unit + order, label, given, note)
 
     def residuals(
-        self, kind: str = "martingale", *, against: str | None = None, ax: Axes | None = None
+        self,
+        kind: str = "martingale",
+        *,
+        against: str | None = None,
+        outcome: str | None = None,
+        ax: Axes | None = None,
     ) -> Figure:
         """Martingale residuals with local means, or the cumulative hazard of "cox_snell" ones.
 
         The first are drawn against the column `against`, by default the linear predictor. The
-        second follow the diagonal if the model is right.
+        second follow the diagonal if the model is right. Each outcome has a panel.
         """
-        design = self._facts.design
+        views = self._view.outcomes(outcome)
         if one_of("kind", kind, ("martingale", "cox_snell")) == "martingale":
-            values, name = _abscissa(self._view, against)
+            abscissas = [_abscissa(view, against) for view in views]
         elif against is not None:
             raise ModelError("against goes with martingale residuals, not with Cox-Snell ones.")
-        elif design.outcome.kind == "counts":
+        elif not (views := [own for own in views if own.facts.design.outcome.kind != "counts"]):
             raise ModelError("Counts have no event times, so use kind='martingale'.")
         # A residual is a mean, which needs far fewer draws than an interval does.
-        fit, note = self._view.affordable(len(design.table), fewest=25)
-        ax, table = canvas.panel(ax), fit.residuals()
-        if kind == "martingale":
-            _draw_martingale(ax, values, table["martingale"].to_numpy())
-            return canvas.label_axes([ax], name, "Events observed less expected", note)
-        _draw_cox_snell(ax, self._view.cox_snell_curve(table))
-        drawn = f"At one draw of {own_values(self._facts)}."
-        drawn *= table["frailty"].iloc[0] == "cluster"
-        return canvas.label_axes([ax], "Cox-Snell residual", "Their cumulative hazard", drawn, note)
+        fit, note = self._view.for_checks(len(self._facts.design.table), fewest=25)
+        axes = canvas.outcome_panels([view.facts.outcome for view in views], ax)
+        labels, notes, keys = [], [], []
+        for place, (each, view) in enumerate(zip(axes, views, strict=True)):
+            table = fit.residuals(outcome=view.facts.outcome)
+            if kind == "martingale":
+                values, name = abscissas[place]
+                # In a table that transitions share, many rows belong to other outcomes alone.
+                used = ~(view.facts.design.outcome.idle & bool(view.facts.joint))
+                martingale = table["martingale"].to_numpy()[used]
+                keys.append(_draw_martingale(each, values[used], martingale))
+                labels.append((name, "Events observed less expected"))
+                continue
+            keys.append(_draw_cox_snell(each, view.cox_snell_curve(table)))
+            labels.append(("Cox-Snell residual", "Their cumulative hazard"))
+            if table["frailty"].iloc[0] == "cluster" and (known := own_values(view.facts)):
+                notes.append(f"At one draw of {known}.")
+        canvas.shared_legend(axes, max(keys, key=len), above=True)
+        return canvas.label_each(axes, labels, *notes, note)
 
 
 def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray) -> Any:
@@ -122,11 +135,11 @@ def _abscissa(view: View, against: str | None) -> tuple[pd.Series, str]:
         return pd.Series(eta), f"Linear predictor{without} (higher is more at risk)"
     # A row's own end depends on its outcome, and would show a trend under the right model.
     if view.facts.history == "recurrent":
-        return pd.Series(design.outcome.start), "Time at the start of the row"
+        return pd.Series(design.outcome.on_calendar().start), "Time at the start of the row"
     return pd.Series(np.arange(1, len(design.table) + 1)), "Row, by position"
 
 
-def _draw_martingale(ax: Axes, values: pd.Series, martingale: np.ndarray) -> None:
+def _draw_martingale(ax: Axes, values: pd.Series, martingale: np.ndarray) -> canvas.Entries:
     codes, levels = pd.factorize(values, sort=True)
     if pd.api.types.is_numeric_dtype(values):
         x = values.to_numpy(float)
@@ -139,10 +152,10 @@ def _draw_martingale(ax: Axes, values: pd.Series, martingale: np.ndarray) -> Non
     ax.axhline(0, color=FAINT, linewidth=1)
     dots = _scatter(ax, x, martingale)
     (line,) = ax.plot(means["x"], means["y"], "D", color=ACCENT, gid="mean")
-    canvas.legend(ax, [(dots, "Row"), (line, "Local mean")], above=True)
+    return [(dots, "Row"), (line, "Local mean")]
 
 
-def _draw_cox_snell(ax: Axes, curve: pd.DataFrame) -> None:
+def _draw_cox_snell(ax: Axes, curve: pd.DataFrame) -> canvas.Entries:
     x = curve["time"]
     (ideal,) = ax.plot([0, x.max()], [0, x.max()], "--", color=INK, linewidth=1)
     (line,) = ax.plot(x, curve["observed"], color=MAIN, drawstyle="steps-post", gid="estimate")
@@ -150,4 +163,4 @@ def _draw_cox_snell(ax: Axes, curve: pd.DataFrame) -> None:
     if "observed_low" in curve:
         canvas.limits(ax, curve, MAIN)
         entries.append(canvas.limits_entry(ax))
-    canvas.legend(ax, entries, above=True)
+    return entries

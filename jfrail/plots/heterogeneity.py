@@ -10,7 +10,7 @@ import pandas as pd
 
 from jfrail.core.errors import ModelError
 from jfrail.plots import canvas
-from jfrail.plots.base import HoldsView, check_applies, places_of, spread, view_of
+from jfrail.plots.base import Facts, HoldsView, places_of, span, spread, suited, view_of
 from jfrail.plots.canvas import COLOURS, FAINT, MAIN, literal
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ class FrailtyPlots(HoldsView):
 
         `clusters` picks some by their labels.
         """
-        check_applies("frailties", self._facts)
+        suited("frailties", self._view)
         design, knots = self._facts.design, self._facts.knots
         chosen = np.arange(len(design.clusters))
         if clusters is not None:
@@ -38,7 +38,7 @@ class FrailtyPlots(HoldsView):
         table = table[table["cluster"].isin(design.clusters[chosen])]
         ax.axhline(1, color=FAINT, linewidth=1)
         if len(knots):
-            end = max(design.outcome.last_time.max(), 1.05 * knots[-1])
+            end = max(span(self._facts)[1], 1.05 * knots[-1])
             label, left_out = "Time", _draw_paths(ax, table, np.array([0, *knots, end]))
         else:
             label = f"{canvas.cluster_label(design)}, in order of frailty"
@@ -48,7 +48,7 @@ class FrailtyPlots(HoldsView):
             ax.set_yscale("symlog", linthresh=1)
             ax.yaxis.set_major_formatter("{x:g}")
         ax.set_ylim(bottom=0)
-        return canvas.label_axes([ax], label, "Frailty (factor on the hazard)", left_out, note)
+        return canvas.label_axes([ax], label, f"Frailty ({_factor(self._facts)})", left_out, note)
 
     def frailty_density(
         self, others: Mapping[Hashable, Any] | None = None, *, ax: Axes | None = None
@@ -59,11 +59,11 @@ class FrailtyPlots(HoldsView):
         """
         if others is not None and not isinstance(others, Mapping):
             raise ModelError("others must be a dict of fits by name, as in {'stable': fit}.")
-        check_applies("frailty_density", self._facts)
+        suited("frailty_density", self._view)
         named = [(canvas.family_label(self._facts.frailty), self._view)]
         for name, other in (others or {}).items():
             named.append((str(name), view_of(other, repr(name))))
-            check_applies("frailty_density", named[-1][1].facts, repr(name))
+            suited("frailty_density", named[-1][1], which=repr(name))
         ax, entries = canvas.panel(ax), []
         curves = [curve for name, view in named for curve in view.densities(name)]
         for place, (label, w, density, atom) in enumerate(curves):
@@ -80,7 +80,13 @@ class FrailtyPlots(HoldsView):
         top = max(max(density[w > 0.1].max(), atom) for _, w, density, atom in curves)
         ax.set(xlim=(-0.02 * right, right), ylim=(0, 1.25 * top))
         canvas.legend(ax, entries)
-        return canvas.label_axes([ax], "Frailty of a new cluster (factor on the hazard)", "Density")
+        return canvas.label_axes(
+            [ax], f"Frailty of a new cluster ({_factor(self._facts)})", "Density"
+        )
+
+
+def _factor(facts: Facts) -> str:
+    return "factor on the hazard" + f" of {literal(facts.outcome, 20)}" * bool(facts.outcome)
 
 
 def _draw_ranked(ax: Axes, table: pd.DataFrame) -> str:

@@ -10,8 +10,9 @@ import pandas as pd
 
 from jfrail.data.design import Design
 from jfrail.data.design.groupings import INTERCEPT
+from jfrail.data.design.joint import JointDesign
 from jfrail.plots import canvas
-from jfrail.plots.base import HoldsView, check_applies, places_of, spread
+from jfrail.plots.base import HoldsView, places_of, spread, suited
 from jfrail.plots.canvas import FAINT, MAIN, PALE, literal
 
 if TYPE_CHECKING:
@@ -33,8 +34,8 @@ class LevelPlots(HoldsView):
 
         `groups` and `terms` pick some of the panels by name.
         """
-        check_applies("effects", self._facts)
-        design = self._facts.design
+        suited("effects", self._view)
+        design = self._facts.whole
         every = _panels(design, groups, terms)
         shown, cells = (
             every[:_MOST_PANELS],
@@ -57,7 +58,7 @@ class LevelPlots(HoldsView):
         return canvas.label_axes(axes, "Level, in order of its mean effect", y, *notes, thinning)
 
 
-def _panels(design: Design, groups: _Names, terms: _Names) -> list[tuple[str, str]]:
+def _panels(design: Design | JointDesign, groups: _Names, terms: _Names) -> list[tuple[str, str]]:
     chosen = list(design.groupings)
     if groups is not None:
         names = pd.Index([grouping.name for grouping in chosen])

@@ -251,8 +251,9 @@ def test_an_underscore_does_not_hide_a_legend_entry():
 
 
 def test_names_are_exactly_the_plots_that_do_not_refuse(kidney, coal):
-    assert set(base.NAMES) - set(kidney.plot.names) == {"count", "effects"}
-    refused = set(base.NAMES) - set(coal.plot.names)
+    of_one = set(base.NAMES) - {"incidence", "states", "prognosis"}
+    assert of_one ^ set(kidney.plot.names) == {"count", "effects"}
+    refused = of_one - set(coal.plot.names)
     assert refused == {"forest", "effects", "frailties", "frailty_density"}
     for name in refused:
         with pytest.raises(jf.ModelError, match=f"has no {name} plot, because"):

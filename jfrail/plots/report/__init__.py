@@ -9,7 +9,8 @@ from jfrail.core.files import replacing
 from jfrail.plots import Plots
 from jfrail.plots.base import View
 from jfrail.plots.report import page
-from jfrail.plots.report.sections import Block, sections
+from jfrail.plots.report.blocks import Block
+from jfrail.plots.report.sections import sections
 
 _FOR_PROGRAMMERS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
 _NO_GLYPH = (
@@ -44,7 +45,8 @@ def write_report(view: View, path: Path, refit: bool | None) -> None:
     if any("=" in text.replace("refit=", "") for text in texts):
         notes.append(page.paragraph(_SETTINGS))
     first = page.section("Warnings", notes)
-    formula, footer = view.facts.design.formula, f"Made by jfrail {__version__}."
+    designs, footer = view.facts.whole.outcomes, f"Made by jfrail {__version__}."
+    formula = "\n".join(f"{name}: " * bool(name) + own.formula for name, own in designs.items())
     document = page.document("Survival analysis", formula, [first, *body], footer)
     with replacing(path) as draft:
         draft.write_text(document, encoding="utf-8", errors="replace")

@@ -22,6 +22,7 @@ body { font: 16px/1.55 system-ui, sans-serif; color: #1b1b1b; background: #fff;
        max-width: 50rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
 h1 { font-size: 1.8rem; margin-bottom: .3rem; }
 h2 { font-size: 1.3rem; margin-top: 2.4rem; border-bottom: 1px solid #ccc; break-after: avoid; }
+code { white-space: pre-line; }
 figure { margin: 1.6rem 0; break-inside: avoid; }
 img { width: 100%; height: auto; }
 figcaption, footer { font-size: .88rem; color: #4a4a4a; }

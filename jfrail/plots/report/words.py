@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from jfrail.core.labels import whole_name
+from jfrail.core.labels import short_name, whole_name
 from jfrail.data.design.groupings import INTERCEPT
 from jfrail.plots.base import Facts, View
 from jfrail.plots.canvas import family_label
@@ -15,6 +15,7 @@ _OUTCOMES = {
 _ROLES = {
     "coef": "Effect of a covariate",
     "frailty": "Distribution of the frailty",
+    "loading": "Power of the frailty in this hazard",
     "baseline": "Baseline hazard",
     "effects": "Distribution of the normal effects",
     "baseline.first": "First level of the baseline hazard",
@@ -28,6 +29,7 @@ _RELATIONS = {
     "correlated": "They are correlated as the analyst's matrix says.",
 }
 
+LATE = "Some subjects joined late, and the model allows for their having had to survive until then."
 INTERVALS = (
     "The analysis is Bayesian. A 95% interval is a range that holds the true value "
     "with probability 95%, given the data, the model and the priors below."
@@ -35,7 +37,7 @@ INTERVALS = (
 
 
 def data_words(facts: Facts) -> str:
-    design, outcome = facts.design, facts.design.outcome
+    design, outcome = facts.design, facts.design.outcome.on_calendar()
     grouping = f"Clusters, as set by {design.cluster_name}: {len(design.clusters):,}."
     sentences = [
         f"Rows of data: {len(design.table):,}. Events: {int(outcome.total_events.sum()):,}.",
@@ -46,6 +48,8 @@ def data_words(facts: Facts) -> str:
         "in the data's own unit.",
         _OUTCOMES[facts.history],
     ]
+    if design.outcome.origin is not None:
+        sentences.append("The baseline hazard's clock restarts after each of a subject's events.")
     if outcome.kind == "counts":
         sentences.append("Only the number of events in each stretch is known.")
     if outcome.bracketed.any():
@@ -54,8 +58,7 @@ def data_words(facts: Facts) -> str:
         )
     if outcome.entry.any():
         sentences.append(
-            "Some subjects joined late, and the model allows for their having had to survive "
-            "until then."
+            LATE
             + " That is given the normal effects, which describe the levels as they entered."
             * bool(design.groupings)
         )
@@ -82,7 +85,7 @@ def level_words(facts: Facts) -> list[str]:
         "whose spread is estimated. An effect of 0.69 doubles the hazard, and a typical level "
         "is one whose effects are 0."
     ]
-    for grouping in facts.design.groupings:
+    for grouping in facts.whole.groupings:
         slopes = [term for term in grouping.terms if term != INTERCEPT]
         own = ["level of risk"] * (len(slopes) < len(grouping.terms))
         own += [f"effect of {term}" for term in slopes]
@@ -97,11 +100,11 @@ def level_words(facts: Facts) -> list[str]:
             sentences.append(related or "These are taken to be independent.")
         sentences.append(_RELATIONS.get(facts.structures.get(grouping.name, ""), ""))
         paragraphs.append(" ".join(sentences).strip())
-    return paragraphs if facts.design.groupings else []
+    return paragraphs if facts.whole.groupings else []
 
 
 def frailty_words(facts: Facts) -> str:
-    if facts.design.groupings and not facts.has_frailty:
+    if facts.whole.groupings and not facts.has_frailty:
         return "There is no frailty besides: rows differ only by their covariates and their levels."
     if not facts.has_frailty:
         return "There is no frailty: rows with the same covariates are taken to be at equal risk."
@@ -110,6 +113,13 @@ def frailty_words(facts: Facts) -> str:
         times = ", ".join(f"{knot:g}" for knot in facts.knots)
         law = f"It is dynamic, and may step up or down at these times: {times}."
     scaled = "their hazard" if facts.is_proportional else "their baseline hazard"
+    if facts.outcome:
+        scaled += f" of “{facts.outcome}”"
+    if facts.joint and not facts.joint.cluster_name:
+        return (
+            "Each subject has a frailty, which stands for risk that was not measured. A frailty "
+            f"of 2 doubles {scaled.replace('their', 'its', 1)}, and one of 0.5 halves it. {law}"
+        )
     return (
         "Each cluster has a frailty, which stands for risk that its members share and that was "
         f"not measured. A frailty of 2 doubles {scaled}, and one of 0.5 halves it. {law}"
@@ -142,6 +152,11 @@ def effect_words(facts: Facts) -> list[str]:
             "frailty, such as two members of one cluster. Between whole groups the effect is "
             "usually weaker and can change over time, since the frailest have their events first."
         )
+    if facts.joint and len(facts.joint.states.names) > 1:
+        paragraphs.append(
+            "Each effect is on the rate of one outcome among those still at risk of it. The chance "
+            "of that outcome also depends on the others, and can even move the opposite way."
+        )
     if groupings := facts.design.groupings:
         sloped = dict.fromkeys(t for own in groupings for t in own.terms if t != INTERCEPT)
         paragraphs.append(
@@ -163,7 +178,7 @@ def effect_words(facts: Facts) -> list[str]:
 def priors_table(view: View) -> pd.DataFrame:
     rows = []
     for name, prior, is_given in view.priors():
-        whole = whole_name(name)
+        whole = whole_name(short_name(name))
         role = _ROLES.get(whole) or _ROLES[whole.partition(".")[0]]
         source = "Analyst" if is_given else "Default"
         rows.append((name, role, prior, source))

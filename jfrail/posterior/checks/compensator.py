@@ -9,24 +9,20 @@ variance is the martingale's less the posterior's: the part that the fit has abs
 import numpy as np
 from scipy import sparse
 
-from jfrail.data.design import Covariates, Design
+from jfrail.data.design import Covariates, Design, Outcome
 from jfrail.density.bound import BoundModel
 from jfrail.posterior.checks import empirical
-from jfrail.posterior.draws import Posterior
+from jfrail.posterior.checks.outcomes import Checked
 from jfrail.posterior.prediction.predictor import Draws, Predictor, chunks
 
-_MOST_VALUES = 2**23
 _BATCH = 2048
+_ROWS_AT_ONCE = 256
 _SPREAD_AT_ONCE = 2**18
 _BOX_COX_PIECES = 12
 
 
-def most_draws(design: Design) -> int:
-    return int(np.clip(_MOST_VALUES // len(design.table), 200, 1000))
-
-
-def drawn_frailties(posterior: Posterior) -> Predictor:
-    drawn = Predictor(posterior, "drawn", most_draws=most_draws(posterior.bound.design))
+def drawn_frailties(checked: Checked) -> Predictor:
+    drawn = checked.predictor("drawn", checked.checks.most_draws)
     # Every batch of queries draws the frailties again, which costs more than the queries do.
     drawn.chunk = _BATCH
     return drawn
@@ -69,9 +65,7 @@ def mean_hazard(
     is_even = outcome.kind == "counts"
     cuts = np.empty(0) if is_even else _changes_of_shape(bound, times)
     row, _, start, stop = cut(outcome.start, outcome.stop, np.unique([0, *cuts, np.inf]))
-    edges = empirical.recorded_times(outcome)
-    weight = 1 / empirical.at_risk(outcome, edges[1:]).clip(min=1)
-    areas = [np.append(0.0, np.cumsum(np.diff(edges) * weight**power)) for power in (1, 2)]
+    edges, areas = _shares_of_risk_set(outcome)
     gains, variance = np.zeros((len(times), predictor.draw_count)), np.zeros(len(times))
     for stratum in np.unique(design.covariates.stratum[row]):
         own = design.covariates.stratum[row] == stratum
@@ -88,6 +82,37 @@ def mean_hazard(
             gains[:, draws] += summed(spread * once[:, None], cell, len(times))
             variance += np.bincount(cell, spread.sum(axis=1) * twice, len(times))
     return gains.cumsum(axis=0), variance.cumsum() / predictor.draw_count
+
+
+def mean_hazard_in_calendar_time(
+    predictor: Predictor, design: Design, times: np.ndarray
+) -> tuple[Draws, np.ndarray]:
+    """The same where each row has its own clock, so that no two hazards have one shape.
+
+    The rows are cut at `times`, and a piece's hazard is spread evenly.
+    """
+    rows = design.outcome.on_calendar()
+    (edges, areas), origin = _shares_of_risk_set(rows), rows.start - design.outcome.start
+    gains, variance = np.zeros((len(times), predictor.draw_count)), np.zeros(len(times))
+    by_cluster = np.argsort(design.covariates.cluster, kind="stable")
+    for chunk in chunks(len(by_cluster), _ROWS_AT_ONCE):
+        some = by_cluster[chunk]
+        row, cell, start, stop = cut(rows.start[some], rows.stop[some], times)
+        row, ends = some[row], np.array([start, stop])
+        once, twice = (
+            np.diff(np.interp(ends, edges, a), axis=0)[0] / (stop - start) for a in areas
+        )
+        pieces = hazards(predictor, design.covariates.take(row), *(ends - origin[row]).clip(min=0))
+        gains += summed(pieces * once.clip(0, 1)[:, None], cell + 1, len(times))
+        variance += np.bincount(cell + 1, pieces.mean(axis=1) * twice.clip(0, 1), len(times))
+    return gains.cumsum(axis=0), variance.cumsum()
+
+
+def _shares_of_risk_set(outcome: Outcome) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The recorded times, and the integrals up to them of one row's share and of its square."""
+    edges = empirical.recorded_times(outcome)
+    share = 1 / empirical.at_risk(outcome, edges[1:]).clip(min=1)
+    return edges, [np.append(0.0, np.cumsum(np.diff(edges) * share**power)) for power in (1, 2)]
 
 
 def _changes_of_shape(bound: BoundModel, times: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Each cluster's cumulative count of events, observed and fitted."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.stats import poisson
@@ -9,7 +11,7 @@ from jfrail.data.design import Design
 from jfrail.posterior.checks.compensator import cut, hazards
 from jfrail.posterior.checks.curves import thinned
 from jfrail.posterior.checks.histories import by_history
-from jfrail.posterior.draws import Posterior
+from jfrail.posterior.checks.outcomes import Checked, Checks
 from jfrail.posterior.prediction.intervals import COLUMNS, mean_and_interval
 from jfrail.posterior.prediction.predictor import Draws, Predictor, chunks
 from jfrail.posterior.prediction.request import checked_level
@@ -17,15 +19,20 @@ from jfrail.posterior.prediction.request import checked_level
 _MOST_TIMES = 60
 
 
-def fitted_counts(posterior: Posterior, level: float) -> pd.DataFrame:
-    level, design = checked_level(level), by_history(posterior.bound.design)
+def fitted_counts(checks: Checks, outcome: Any, level: float) -> pd.DataFrame:
+    level = checked_level(level)
+    return checks.for_each(outcome, lambda checked: _counts(checked, level))
+
+
+def _counts(checked: Checked, level: float) -> pd.DataFrame:
+    design = by_history(checked.design)
     if design.outcome.bracketed.any():
         raise ModelError(
             "With interval censoring nobody knows when a row stopped being at risk, so there is "
             "no count to follow over time. Use goodness_of_fit() or residuals()."
         )
     table, pieces = _cells(design)
-    exact, drawn = Predictor(posterior, "cluster"), Predictor(posterior, "drawn")
+    exact, drawn = checked.predictor("cluster"), checked.predictor("drawn")
     cluster, values = table["cluster"].to_numpy(), np.empty((len(table), 3))
     # Whole clusters go together, since their sums run over all their cells.
     batch = np.searchsorted(cluster, cluster) // exact.chunk
@@ -45,7 +52,7 @@ def fitted_counts(posterior: Posterior, level: float) -> pd.DataFrame:
 
 def _cells(design: Design) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Each cluster's times with the count by then, and the rows cut into pieces at those times."""
-    outcome, cluster = design.outcome, design.covariates.cluster
+    outcome, cluster = design.outcome.on_calendar(), design.covariates.cluster
     order, cells, pieces, done = np.argsort(cluster, kind="stable"), [], [], 0
     for rows in np.split(order, np.flatnonzero(np.diff(cluster[order])) + 1):
         start, stop = outcome.start[rows], outcome.stop[rows]
@@ -62,6 +69,9 @@ def _cells(design: Design) -> tuple[pd.DataFrame, pd.DataFrame]:
         done += len(times)
     table = pd.DataFrame(np.vstack(cells), columns=["cluster", "time", "observed"])
     parts = pd.DataFrame(np.vstack(pieces), columns=["cell", "row", "start", "stop"])
+    if (origin := design.outcome.origin) is not None:
+        for end in ("start", "stop"):
+            parts[end] = np.maximum(parts[end] - origin[parts["row"].astype(int)], 0.0)
     return (
         table.astype({"cluster": int, "observed": int}),
         parts.astype({"cell": int, "row": int}).sort_values("cell", kind="stable"),

@@ -12,27 +12,27 @@ from jfrail.posterior.checks.compensator import (
     drawn_frailties,
     hazards,
     mean_hazard,
-    most_draws,
     summed,
 )
 from jfrail.posterior.checks.histories import (
     at_entry,
     has_population_curve,
+    may_be_marginal,
     warn_if_rows_follow_events,
 )
+from jfrail.posterior.checks.outcomes import Checked
 from jfrail.posterior.checks.predictor_grid import PredictorGrid
-from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prediction.intervals import COLUMNS, mean_and_interval
-from jfrail.posterior.prediction.predictor import Draws, Predictor, distinct
+from jfrail.posterior.prediction.predictor import Draws, distinct
 from jfrail.posterior.prediction.request import checked_level
 from jfrail.posterior.prediction.threads import in_threads
 
-_MOST_TIMES = 100
+MOST_TIMES = 100
 _PENDING_CELLS = 2**18
 _PIECES_AT_ONCE = 8
 _FEWEST_FOR_GRID, _ROWS_A_NODE = 128, 2
 # What the fit leaves of the variance is a difference, which the draws cannot resolve below this.
-_LEAST_SHARE = 0.15
+LEAST_SHARE = 0.15
 
 
 def thinned(times: np.ndarray, most: int) -> np.ndarray:
@@ -51,20 +51,20 @@ class Expectation:
     follow whoever enters late or leaves early.
     """
 
-    def __init__(self, posterior: Posterior) -> None:
-        bound, self.design = posterior.bound, posterior.bound.design
-        self.history, most = history_of(self.design), most_draws(self.design)
+    def __init__(self, checked: Checked) -> None:
+        bound, self.design, most = checked.bound, checked.design, checked.checks.most_draws
+        # On their own clock, gaps are times to one event, whose rows may be split.
+        is_gaps = self.design.outcome.origin is not None
+        self.history = "split" if is_gaps else history_of(self.design)
         self.bracketed = bool(self.design.outcome.bracketed.any())
-        self.drawn = drawn_frailties(posterior)
-        self.baseline = Predictor(posterior, 1.0, most_draws=most)
-        # A few levels are no sample of their population, so the data follow these very ones.
-        is_marginal = not self.design.groupings and (self.bracketed or has_population_curve(bound))
+        self.drawn, self.baseline = drawn_frailties(checked), checked.predictor(1.0, most)
+        is_marginal = may_be_marginal(checked) and (self.bracketed or has_population_curve(bound))
         if is_marginal:
-            self.predictor, self.covariates = at_entry(posterior, most)
+            self.predictor, self.covariates = at_entry(checked, most)
             self.frailty = "marginal"
         if not is_marginal or (self.history == "recurrent" and self._mean_is_infinite()):
             # Only a hazard is linear in the frailty, and intervals need survival itself.
-            exact = Predictor(posterior, "cluster", most_draws=most)
+            exact = checked.predictor("cluster", most)
             self.predictor = self.drawn if self.bracketed else exact
             self.covariates, self.frailty = self.design.covariates, "cluster"
 
@@ -80,7 +80,7 @@ class Expectation:
     def curve(self, rows: np.ndarray) -> tuple[np.ndarray, Draws]:
         """Some of these rows' times, and the survival or mean count at each."""
         own = replace(self.design, covariates=self.covariates).take(rows)
-        times = thinned(empirical.recorded_times(own.outcome), _MOST_TIMES)
+        times = thinned(empirical.recorded_times(own.outcome), MOST_TIMES)
         if self.bracketed or (self.history == "single" and self.frailty == "marginal"):
             return times, self._marginal_survival(own, times)
         return times, self._shown(mean_hazard(self.predictor, self.baseline, own, times)[0])
@@ -109,7 +109,7 @@ class Expectation:
         self, cumulative: Draws, variance: np.ndarray, at_risk: np.ndarray, level: float
     ) -> np.ndarray:
         """Where the observed curve should lie at each time."""
-        left = np.maximum(variance - cumulative.var(axis=1), _LEAST_SHARE * variance)
+        left = np.maximum(variance - cumulative.var(axis=1), LEAST_SHARE * variance)
         least, most = empirical.hazard_limits(cumulative.mean(axis=1), left, level)
         # The times are those of the data, at which the curve may just have taken a step.
         step = (most > 0) / at_risk.clip(min=1)
@@ -192,12 +192,12 @@ class Expectation:
         return hazard, np.ones_like(hazard)
 
 
-def fitted_curves(posterior: Posterior, by: str | None, level: float) -> pd.DataFrame:
-    level, members = checked_level(level), posterior.bound.design.groups(by)
-    posterior.bound.design.warn_if_outcome(by)
-    expectation = Expectation(posterior)
+def fitted_curves(checked: Checked, by: str | None, level: float) -> pd.DataFrame:
+    level, members = checked_level(level), checked.design.groups(by)
+    checked.design.warn_if_outcome(by)
+    expectation = Expectation(checked)
     if expectation.bracketed:
-        warn_if_rows_follow_events(posterior.bound, "Turnbull's estimate")
+        warn_if_rows_follow_events(checked.bound, "Turnbull's estimate")
     tables = [expectation.table(rows, level).assign(group=label) for label, rows in members.items()]
     table = pd.concat(tables, ignore_index=True)
     return table[["group", *table.columns[:-1]]]

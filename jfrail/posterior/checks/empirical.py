@@ -66,6 +66,17 @@ def hazard_limits(mean: np.ndarray, variance: np.ndarray, level: float) -> np.nd
     return np.array([(root - reach).clip(min=0), root + reach]) ** 2
 
 
+def share_limits(mean: np.ndarray, variance: np.ndarray, level: float) -> np.ndarray:
+    """The same for an estimate of a chance, by the arcsine of its root."""
+    mean = mean.clip(0, 1)
+    z, slope = -NormalDist().inv_cdf((1 - level) / 2), 2 * np.sqrt(mean * (1 - mean))
+    angle, reach = (
+        np.arcsin(np.sqrt(mean)),
+        z * np.sqrt(variance) / np.where(slope > 0, slope, np.inf),
+    )
+    return np.sin(np.clip([angle - reach, angle + reach], 0, np.pi / 2)) ** 2
+
+
 def _turnbull(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
     """The ends of the innermost intervals, and survival there, by EM on their hazards.
 

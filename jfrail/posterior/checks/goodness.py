@@ -12,7 +12,7 @@ from jfrail.density.bound import BoundModel
 from jfrail.posterior.checks import empirical
 from jfrail.posterior.checks.curves import Expectation
 from jfrail.posterior.checks.discrepancies import Discrepancy, martingale, placed, turnbull_weiss
-from jfrail.posterior.draws import Posterior
+from jfrail.posterior.checks.outcomes import Checked, Checks
 from jfrail.posterior.prediction.request import checked_times
 
 _MOST_INTERVALS = 5
@@ -22,15 +22,20 @@ _ROUGH, _ROUGH_WITH_INTERVALS = 2.5, 10
 _LEAST_DF = 0.5
 
 
-def goodness_of_fit(posterior: Posterior, breaks: Any, by: str | None) -> pd.DataFrame:
-    bound, design = posterior.bound, posterior.bound.design
+def goodness_of_fit(checks: Checks, breaks: Any, by: str | None, outcome: Any) -> pd.DataFrame:
+    return checks.for_each(outcome, lambda checked: _tests(checked, breaks, by))
+
+
+def _tests(checked: Checked, breaks: Any, by: str | None) -> pd.DataFrame:
+    bound, design = checked.bound, checked.design
     members, rows_of_table = design.groups(by), []
     design.warn_if_outcome(by)
     edges = {
         label: _edges(design.outcome.take(rows), breaks, label) for label, rows in members.items()
     }
-    expectation, cluster = Expectation(posterior), design.covariates.cluster
-    has_curve = expectation.history != "recurrent" and not expectation.bracketed
+    expectation, cluster = Expectation(checked), design.covariates.cluster
+    # Kaplan-Meier is nobody's chance where other outcomes intervene.
+    has_curve = expectation.history != "recurrent" and not (expectation.bracketed or checked.name)
     shared = any(len(np.unique(cluster[rows])) < len(rows) for rows in members.values())
     independent = expectation.frailty == "marginal" and (bound.frailty.is_constant or not shared)
     for label, rows in members.items():
@@ -47,7 +52,8 @@ def goodness_of_fit(posterior: Posterior, breaks: Any, by: str | None) -> pd.Dat
             ends = edges[label] if breaks is not None else np.append(edges[label], np.inf)
             test, found = "martingale", martingale(expectation.drawn, own, ends)
         rough = _ROUGH_WITH_INTERVALS if expectation.bracketed else _ROUGH
-        p_value, df_left = _p_value(found, label, rough)
+        group = f"{label!r}" + f" of {checked.name!r}" * bool(checked.name)
+        p_value, df_left = _p_value(found, group, rough)
         rows_of_table.append(
             {
                 "group": label,
@@ -65,22 +71,22 @@ def goodness_of_fit(posterior: Posterior, breaks: Any, by: str | None) -> pd.Dat
     return pd.DataFrame(rows_of_table)
 
 
-def _p_value(found: Discrepancy, label: Any, rough: float) -> tuple[float, float]:
+def _p_value(found: Discrepancy, group: str, rough: float) -> tuple[float, float]:
     """Also the statistic's mean under the model. Its law is matched by mean and variance."""
     if not len(found.scores):
-        raise DataError(f"Nobody in group {label!r} is at risk between the breaks. Give others.")
+        raise DataError(f"Nobody in group {group} is at risk between the breaks. Give others.")
     left = np.eye(len(found.scores)) - np.cov(found.scores, bias=True)
     mean = max(float(np.trace(left)), 0.0)
     if mean < _LEAST_DF:
         warn(
-            f"In group {label!r} the model is free to match the events of every interval, so they "
+            f"In group {group} the model is free to match the events of every interval, so they "
             "test nothing and the p-value is blank. Give goodness_of_fit more breaks (--breaks in "
             "the command), or rank this baseline against others with jf.compare (jfrail compare)."
         )
         return np.nan, mean
     if found.least < rough:
         warn(
-            f"In group {label!r} an interval expects only {found.least:.1f} events or survivors, "
+            f"In group {group} an interval expects only {found.least:.1f} events or survivors, "
             "so the p-value is rough. Give goodness_of_fit fewer breaks (--breaks in the command)."
         )
     scale = np.sum(left**2) / mean

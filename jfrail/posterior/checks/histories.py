@@ -8,7 +8,7 @@ from jfrail.core.errors import warn
 from jfrail.data.design import Covariates, Design, Outcome
 from jfrail.data.design.subjects import grouping_of_subjects, history_of, in_time, subjects_of
 from jfrail.density.bound import BoundModel
-from jfrail.posterior.draws import Posterior
+from jfrail.posterior.checks.outcomes import Checked
 from jfrail.posterior.prediction.predictor import Predictor, distinct
 
 # Gap times are censored once in a cluster, at the end, but for a few slips in the records.
@@ -44,9 +44,16 @@ def has_population_curve(bound: BoundModel) -> bool:
     design, history = bound.design, history_of(bound.design)
     if not (sharing := _sharing(bound)):
         return True
+    if design.outcome.origin is not None:
+        return False
     if history == "single":
         return not any(np.ptp(np.bincount(codes)) for codes in sharing)
     return history == "recurrent" and not _rows_follow_events(by_history(design))
+
+
+def may_be_marginal(checked: Checked) -> bool:
+    """A few levels are no sample of their population, nor are those whom other outcomes spare."""
+    return not (checked.name or checked.design.groupings)
 
 
 def _rows_follow_events(design: Design) -> bool:
@@ -77,11 +84,11 @@ def warn_if_rows_follow_events(bound: BoundModel, check: str) -> None:
     )
 
 
-def at_entry(posterior: Posterior, most_draws: int | None = None) -> tuple[Predictor, Covariates]:
+def at_entry(checked: Checked, most_draws: int | None = None) -> tuple[Predictor, Covariates]:
     """The fitted rows, with nothing known of their clusters but that they survived to entry."""
-    outcome, covariates = posterior.bound.design.outcome, posterior.bound.design.covariates
+    outcome, covariates = checked.design.outcome, checked.design.covariates
     if not outcome.entry.any():
         unknown = replace(covariates, cluster=np.full(len(outcome.stop), -1))
-        return Predictor(posterior, "marginal", most_draws=most_draws), unknown
+        return checked.predictor("marginal", most_draws), unknown
     unfollowed = replace(Outcome.blank(outcome.kind, outcome.start), entry=outcome.entry)
-    return Predictor(posterior, "cluster", unfollowed, most_draws), covariates
+    return checked.predictor("cluster", most_draws, unfollowed), covariates

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,8 @@ from jfrail.data.design.subjects import history_of
 from jfrail.density.bound import BoundModel
 from jfrail.posterior.checks import empirical
 from jfrail.posterior.checks.compensator import hazards
-from jfrail.posterior.checks.histories import at_entry, has_population_curve
-from jfrail.posterior.draws import Posterior
+from jfrail.posterior.checks.histories import at_entry, has_population_curve, may_be_marginal
+from jfrail.posterior.checks.outcomes import Checked, Checks
 from jfrail.posterior.prediction.predictor import Draws, Predictor, chunks, distinct
 from jfrail.posterior.prediction.questions import Question
 
@@ -22,27 +23,31 @@ _Residual = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Of some rows, from their starts to the given ends."""
 
 
-def residuals(posterior: Posterior) -> pd.DataFrame:
-    design = posterior.bound.design
+def residuals(checks: Checks, outcome: Any) -> pd.DataFrame:
+    return checks.for_each(outcome, _residuals)
+
+
+def _residuals(checked: Checked) -> pd.DataFrame:
+    design = checked.design
     outcome, covariates, bracketed = design.outcome, design.covariates, design.outcome.bracketed
     start, stop, upper = outcome.start, outcome.stop, outcome.upper[bracketed]
-    expected = _mean(Predictor(posterior, "cluster"), "count", covariates, start, stop)
+    expected = _mean(checked.predictor("cluster"), "count", covariates, start, stop)
     if bracketed.any():
-        drawn, own = Predictor(posterior, "drawn"), covariates.take(bracketed)
+        drawn, own = checked.predictor("drawn"), covariates.take(bracketed)
         expected[bracketed] += _mean(drawn, "count", own, stop[bracketed], upper, until_event=True)
     table = pd.DataFrame(
         {
             "row": design.table.index.to_flat_index(),
             "cluster": design.clusters[covariates.cluster],
-            "time": stop,
+            "time": outcome.on_calendar().stop,
             "events": outcome.total_events,
             "expected": expected,
             "martingale": outcome.total_events - expected,
         }
     )
     is_single = history_of(design) == "single"
-    is_marginal = is_single and not design.groupings and has_population_curve(posterior.bound)
-    residual = _marginal(posterior) if is_marginal else _at_one_draw(posterior)
+    is_marginal = is_single and may_be_marginal(checked) and has_population_curve(checked.bound)
+    residual = _marginal(checked) if is_marginal else _at_one_draw(checked)
     table["cox_snell"] = residual(np.arange(len(stop)), stop)
     if bracketed.any():
         table["cox_snell_upper"] = np.where(outcome.events > 0, table["cox_snell"], np.inf)
@@ -50,14 +55,14 @@ def residuals(posterior: Posterior) -> pd.DataFrame:
     return table.assign(frailty="marginal" if is_marginal else "cluster")
 
 
-def _marginal(posterior: Posterior) -> _Residual:
-    (predictor, covariates), start = at_entry(posterior), posterior.bound.design.outcome.start
+def _marginal(checked: Checked) -> _Residual:
+    (predictor, covariates), start = at_entry(checked), checked.design.outcome.start
     return lambda rows, end: _mean(predictor, "survival", covariates.take(rows), start[rows], end)
 
 
-def _at_one_draw(posterior: Posterior) -> _Residual:
+def _at_one_draw(checked: Checked) -> _Residual:
     """One draw for each cluster: a mean over draws would vary less than an exponential does."""
-    design, drawn = posterior.bound.design, Predictor(posterior, "drawn", most_draws=_DRAWS)
+    design, drawn = checked.design, checked.predictor("drawn", _DRAWS)
 
     def residual(rows: np.ndarray, end: np.ndarray) -> np.ndarray:
         own = design.covariates.take(rows)

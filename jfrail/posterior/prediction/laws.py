@@ -92,7 +92,7 @@ class KnownCluster(Law):
         return lambda cuts, floor: (log_w[slot], log_weight[slot])
 
 
-class _Known(Law):
+class Known(Law):
     is_known = True
 
     def path(self, frailty: Frailty, params: Params, slot: Array) -> Array:
@@ -111,7 +111,7 @@ class _Known(Law):
         return lambda cuts, floor: (jnp.log(w), jnp.zeros_like(w))
 
 
-class GivenValue(_Known):
+class GivenValue(Known):
     """One value of W, in every period."""
 
     def __init__(self, value: float) -> None:
@@ -121,7 +121,7 @@ class GivenValue(_Known):
         return jnp.full((len(slot), len(frailty.knots) + 1), self.value)
 
 
-class Drawn(_Known):
+class Drawn(Known):
     """One draw of a cluster's frailty given its data, set by the seed and `params["draw"]`."""
 
     def __init__(self, integrator: Integrator, seed: np.ndarray) -> None:

@@ -69,7 +69,7 @@ class Mixture:
 
 
 def mixture_of(hazard: Hazard, frailty: Frailty, params: Params, law: Law, slot: Array) -> Mixture:
-    kind = _ByMoments if hazard.link.is_proportional else _ByNodes
+    kind = _ByMoments if hazard.is_multiplied else _ByNodes
     return kind(hazard, frailty, params, law, slot)
 
 
@@ -110,7 +110,7 @@ class _ByMoments(Mixture):
 
 
 class _ByNodes(Mixture):
-    """Under any other link, every average is a sum over nodes in log W."""
+    """Under any other link or a loading, every average is a sum over nodes in log W."""
 
     def __init__(
         self, hazard: Hazard, frailty: Frailty, params: Params, law: Law, slot: Array
