@@ -83,20 +83,21 @@ class JointSimulator(Scheme):
         effects = [drawn.by_row(own) for own in model.outcomes.values()]
         params = without_effects(params)
         processes, log_w, ends, moves = self._course(params, effects, rng)
-        pieces, exits = [], []
-        for place, (process, source) in enumerate(
-            zip(processes, design.states.source, strict=True)
-        ):
-            exits.append(end := np.minimum(np.minimum(ends, moves.left[source]), moves.absorbed))
+        subjects, pieces, exits = [design.subjects[name] for name in design.outcomes], [], []
+        for place, (process, codes) in enumerate(zip(processes, subjects, strict=True)):
+            source, old = design.states.source[place], process.design.outcome.on_calendar()
+            end = np.minimum(np.minimum(ends, moves.left[source]), moves.absorbed)
+            # A row with no start, or of a state that the subject began beyond, cannot move.
+            stays = (self.at_risk.initial[codes] > source) | (old.kind in ("right", "interval"))
+            exits.append(np.where(stays, old.start, end[codes]))
             if place in moves.events:
                 pieces.append(process.single(moves.events[place], end, rng))
             elif process.windows.recurrent:
                 pieces.append(process.recurrent(params, log_w, process.endless(end), rng))
             else:
                 pieces.append(process.single(process.first(params, log_w, end, rng), end, rng))
-        subjects = [design.subjects[name] for name in design.outcomes]
         if design.shares_table:
-            pieces = _on_common_rows(pieces, [x[y] for x, y in zip(exits, subjects, strict=True)])
+            pieces = _on_common_rows(pieces, exits)
         return {
             name: Drawn(own.rows, process.on_clock(own.outcome, codes[own.rows]), log_w, true)
             for name, process, own, codes, true in zip(
