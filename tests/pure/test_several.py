@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from frailty.programs import quick_jit
+from scipy import stats
 
 import jfrail as jf
 from jfrail.core.errors import ModelError
@@ -18,6 +19,7 @@ pytestmark = [
 ]
 KEY = jax.random.key(0)
 ID = np.arange(60)
+ENDS = 0.5 + ID / 30
 EARLY = pd.DataFrame({"id": ID, "x": ID % 2, "start": 0.0, "stop": 0.4, "e": 1, "d": 0})
 LATE = EARLY.assign(x=ID % 3, start=0.4, stop=0.5 + ID / 40, e=ID % 2, d=ID % 3 // 2)
 ROWS = pd.concat([EARLY, LATE], ignore_index=True)
@@ -32,11 +34,11 @@ RIGHT = " ~ x + cluster(id)"
 DEATH = "Surv(start, stop, d)" + RIGHT
 MODELS = {
     "death": (
-        {"again": "Surv(start, stop, e)" + RIGHT, "death": DEATH},
+        {"again": "Gaps(start, stop, e)" + RIGHT, "death": DEATH},
         ROWS,
         {"terminal": "death"},
     ),
-    "gaps": ("Gaps(start, stop, e)" + RIGHT, ROWS, {}),
+    "alone": ("Gaps(start, stop, e)" + RIGHT, ROWS, {}),
     "illness": (
         dict.fromkeys(ILLNESS, "Surv(start, stop, e)" + RIGHT)
         | {"after": "Gaps(start, stop, e)" + RIGHT},
@@ -57,60 +59,72 @@ def made(name):
     return model, *model.to_jax(), params
 
 
-def events(data):
-    outcomes = data.values() if hasattr(data, "values") else [data]
-    return jnp.stack([own.event.sum() for own in outcomes])
+@functools.cache
+def replicates(name):
+    """Many data sets, each with its score. Rows often overflow, which must not bias that."""
+    _, pure, data, params = made(name)
+    censoring = {"ill": ENDS} if name == "illness" else None
+
+    def replicate(key):
+        new = pure.simulate(key, params, data, censoring=censoring, max_events=1)
+        score = jax.grad(lambda at: pure.log_likelihood(at, new).sum())(params)
+        return new, jnp.hstack(jax.tree.leaves(score))
+
+    keys = jax.random.split(KEY, 100)
+    return jax.device_get(quick_jit(lambda keys: jax.lax.map(replicate, keys))(keys))
+
+
+def near(values, expected):
+    error = values.std(axis=0) / np.sqrt(len(values))
+    assert np.all(np.abs(values.mean(axis=0) - expected) < 4 * error)
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_simulated_data_have_the_hosts_events_and_a_score_of_mean_zero(name):
-    model, pure, data, params = made(name)
-    np.testing.assert_allclose(
-        pure.log_likelihood(params, data), model.log_likelihood(params), 1e-9
-    )
+def test_the_score_of_simulated_data_has_mean_zero(name):
+    new, scores = replicates(name)
+    near(scores, 0)
+    assert new.overflow.any() == (name != "illness")
 
-    def replicate(key):
-        # The score is centred even where a row overflows, as many do here.
-        few, enough = (pure.simulate(key, params, data, max_events=most) for most in (1, 30))
-        score = jax.grad(lambda at: pure.log_likelihood(at, few).sum())(params)
-        return jnp.hstack(jax.tree.leaves(score)), events(enough), few.overflow, enough.overflow
 
-    scores, counts, tight, ample = quick_jit(jax.vmap(replicate))(jax.random.split(KEY, 200))
-    assert np.all(np.abs(scores.mean(axis=0)) < 4 * scores.std(axis=0) / np.sqrt(200))
-    assert tight.any() == (name != "illness") and not ample.any()
-    tables = [model.simulate(params, seed) for seed in range(30)]
-    hosts = np.array(
-        [
-            [own.e.sum() for own in t.values()]
-            if name == "illness"
-            else [t.e.sum(), t.d.sum()][: counts.shape[1]]
-            for t in tables
-        ]
+def test_death_ends_recurrences_whose_clock_restarts_at_each():
+    new = replicates("death")[0]
+    again, death = new["again"], new["death"]
+    # Each subject has two rows, and each row two pieces.
+    stop, origin, event = (
+        x.reshape(100, 2, 60, 2).transpose(0, 2, 1, 3).reshape(100, 60, 4)
+        for x in (again.origin + again.stop, again.origin, again.event)
     )
-    error = counts.std(axis=0) * np.sqrt(1 / 200 + 1 / 30)
-    assert np.all(np.abs(counts.mean(axis=0) - hosts.mean(axis=0)) < 4 * error)
+    latest = np.maximum.accumulate(stop * event, axis=2)
+    np.testing.assert_allclose(origin[..., 1:], latest[..., :-1])
+    died = (death.stop * death.event).reshape(100, 2, 60).sum(axis=1)
+    assert (latest[..., -1] < np.where(died > 0, died, np.inf)).all()
+    # Everyone is followed to the largest time in the table, whatever became of them there.
+    end, w = ROWS.stop.max(), stats.gamma(2.5, scale=0.4).ppf(np.linspace(0, 1, 4001)[1::2])
+    hazard = 0.4**1.5 * np.exp(0.4 * (ID % 2)) + (end**1.5 - 0.4**1.5) * np.exp(0.4 * (ID % 3))
+    near((died == 0).mean(axis=1), np.exp(-0.4 * np.outer(hazard, w**-0.8)).mean())
+
+
+def test_a_subjects_censoring_ends_all_its_outcomes_on_the_calendar():
+    new = replicates("illness")[0]
+    after, ill = new["after"], new["ill"].event > 0
+    order = np.argsort(after.cluster[0])
+    origin, stop, event = (x[:, order] for x in (after.origin, after.stop, after.event))
+    assert not after.start.any() and ((stop > 0) == ill).all()
+    np.testing.assert_allclose(origin[ill], new["ill"].stop[ill])
+    np.testing.assert_allclose((origin + stop - ENDS[None])[ill & (event == 0)], 0, atol=1e-12)
+    # The two exits have the same hazard, so each takes half of those who leave.
+    hazard = 2 * 0.4 * ENDS**1.5 * np.exp(0.4 * (ID % 2))
+    near(ill.mean(axis=1), np.mean(1 - (1 + 0.4 * hazard) ** -2.5) / 2)
 
 
 def test_one_outcomes_columns_are_replaced():
-    model, pure, data, params = made("death")
-    doubled = data.replace("death", offset=np.full(len(ROWS), np.log(2)))
-    expected = model.log_likelihood(params | {"death.baseline.rate": 0.8})
+    model, pure, data, params = made("illness")
+    doubled = data.replace("after", offset=np.full(len(ID), np.log(2)))
+    expected = model.log_likelihood(params | {"after.baseline.rate": 0.8})
     np.testing.assert_allclose(pure.log_likelihood(params, doubled), expected, 1e-9)
     with pytest.raises(ModelError, match="Name the outcome first"):
         data.replace(offset=0)
     with pytest.raises(ModelError, match="other outcomes"):
-        pure.log_likelihood(params, data["death"])
+        pure.log_likelihood(params, data["after"])
     with pytest.raises(ModelError, match="a dict that gives an outcome"):
-        pure.simulate(KEY, params, data, censoring=np.ones(len(ROWS)), max_events=1)
-
-
-def test_a_subjects_censoring_ends_all_its_outcomes_on_the_calendar():
-    _, pure, data, params = made("illness")
-    ends = 0.5 + ID / 30
-    new = pure.simulate(KEY, params, data, censoring={"ill": ends})
-    after, ill = new["after"], np.asarray(new["ill"].event > 0)
-    order = np.argsort(after.cluster)
-    origin, stop, event = (np.asarray(x)[order] for x in (after.origin, after.stop, after.event))
-    assert not after.start.any() and ((stop > 0) == ill).all()
-    np.testing.assert_allclose(origin[ill], np.asarray(new["ill"].stop)[ill])
-    np.testing.assert_allclose((origin + stop)[ill & (event == 0)], ends[ill & (event == 0)])
+        pure.simulate(KEY, params, data, censoring=ENDS)

@@ -174,3 +174,18 @@ def test_gaps_renew_across_a_change_of_covariates():
     hazard = 0.8 * ((new.stop - last) ** 2 - (new.start - last) ** 2) * np.exp(0.7 * new.x)
     for weight in (new.x, 1 - new.x):
         near((weight * (new.e - new.true_frailty * hazard)).groupby(new.id).sum(), 0)
+
+
+def test_one_row_a_subject_holds_the_whole_history_even_of_one_who_begins_ill():
+    begins_ill, is_ill = ID % 4 == 3, ID % 4 >= 2
+    left = np.where(begins_ill, 0, 1 + ID / N)
+    table = pd.DataFrame({"id": ID, "x": ID // 4 % 2, "left": left, "first": ID % 4 * ~begins_ill})
+    table = table.assign(start=left + 0.5 * begins_ill, stop=left + is_ill, e=is_ill & (ID % 3 > 0))
+    responses = ["left, first == 2", "left, first == 1", "start, stop, e"]
+    formulas = {k: f"Surv({v}) ~ x + cluster(id)" for k, v in zip(ILLNESS, responses, strict=True)}
+    params = params_of(RATES)
+    new = jf.Model(formulas, table, transitions=ILLNESS).simulate(params, censoring=2)
+    assert (new.left[begins_ill] == 0).all() and (new.start[begins_ill] == 0.5).all()
+    near(new.e[begins_ill], 1 - (1 + 0.5 * 0.7 * 1.5) ** -2)
+    near(new["first"][~begins_ill] == 2, 0.5 / 0.7 * (1 - (1 + 0.5 * 1.4) ** -2))
+    assert ((new.stop > new.start) == (begins_ill | (new["first"] == 2))).all()
