@@ -19,7 +19,7 @@ from jfrail.density.simulation import Cohort, Passage, log_frailties, passage
 from jfrail.simulation.base import PILOT_SUBJECTS, Drawn, Scheme
 from jfrail.simulation.censoring import Censoring
 from jfrail.simulation.effects import DrawnEffects, given_effects, without_effects
-from jfrail.simulation.process import Centred, Pieces, Process
+from jfrail.simulation.process import Centred, Pieces, Process, firsts
 
 Columns = dict[str, np.ndarray]
 
@@ -162,12 +162,12 @@ def _on_common_rows(pieces: list[Pieces], exits: list[np.ndarray]) -> list[Piece
     order = np.lexsort((upper, rows))
     places = np.split(np.argsort(order), np.cumsum([len(own) for own in cuts]))
     rows, upper = rows[order], upper[order]
-    opens = np.diff(rows, prepend=-1) > 0
+    opens = firsts(rows)
     lower = np.where(opens, -np.inf, np.roll(upper, 1))
 
     found = []
     for (own, outcome), is_inner, place, exit in zip(pieces, inner, places, exits, strict=False):
-        heads, tails = np.diff(own, prepend=-1) != 0, ~is_inner
+        heads, tails = firsts(own), ~is_inner
         start, stop, entry = exit.copy(), exit.copy(), np.zeros(len(exit))
         start[own[heads]], entry[own[heads]] = outcome.start[heads], outcome.entry[heads]
         stop[own[tails]] = outcome.stop[tails]

@@ -67,21 +67,23 @@ class Process:
     @cached_property
     def cohort(self) -> Cohort:
         """By window, on the baseline's clock until the first event."""
-        start = self._start - self._clock[self.windows.subject]
+        start = self._start - self._clock[self.windows.subject] if self._restarts else self._start
         cohort = self.by_row.take(filled(self.windows.rows)).replace(start=filled(start))
         if cohort.entry is None:
             return cohort
-        return cohort.replace(entry=np.where(_firsts(filled(self.windows.rows)), cohort.entry, 0))
+        return cohort.replace(entry=np.where(firsts(filled(self.windows.rows)), cohort.entry, 0))
 
     def cut(self, ends: np.ndarray) -> Spans:
         """No subject is lost: its entry counts."""
         windows, start = self.windows, self._start
         ends, origin = ends[windows.subject], windows.origin[windows.subject]
-        entered = origin if self.entered is None else self.entered[windows.subject]
-        enters = (self.design.outcome.entry[windows.rows] > 0) & _firsts(windows.rows)
-        remains = (start < ends) & ((entered <= windows.start) | (entered < windows.stop))
+        stop, remains = np.maximum(start, np.minimum(windows.stop, ends)), start < ends
+        if self.entered is None:
+            return Spans(start, stop, remains | (start == origin))
+        entered = self.entered[windows.subject]
+        enters = (self.design.outcome.entry[windows.rows] > 0) & firsts(windows.rows)
+        remains &= (entered <= windows.start) | (entered < windows.stop)
         remains = (remains | (start == origin) | enters) & np.isfinite(entered)
-        stop = np.maximum(start, np.minimum(windows.stop, ends))
         return Spans(start, np.where(remains, stop, start), remains)
 
     def first_seen(self, times: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -148,7 +150,7 @@ class Process:
         stops = np.concatenate([np.minimum(times, stop[owners]), stop[kept]])
         order = np.lexsort((stops, which))
         which, stops = which[order], stops[order]
-        starts = np.where(_firsts(which), start[which], np.roll(stops, 1))
+        starts = np.where(firsts(which), start[which], np.roll(stops, 1))
         events = (order < len(owners)).astype(np.int64)
         return self._pieces(which, start=starts, stop=stops, events=events)
 
@@ -157,7 +159,7 @@ class Process:
         if not self._restarts:
             return outcome
         order = np.lexsort((outcome.stop, outcome.start, subject))
-        opens = _firsts(subject[order])
+        opens = firsts(subject[order])
         resets = opens | np.roll(outcome.events[order] > 0, 1)
         at = np.where(opens, self._clock[subject[order]], np.roll(outcome.stop[order], 1))
         origin = np.empty(len(subject))
@@ -178,9 +180,9 @@ class Process:
 
     @cached_property
     def _clock(self) -> np.ndarray:
-        """When the baseline's clock reads 0, until the first event."""
+        """For `Gaps`, when the clock reads 0, until the first event."""
         origin = self.windows.origin
-        if self.entered is None or not self._restarts:
+        if self.entered is None:
             return np.zeros(len(origin))
         return np.where(np.isfinite(self.entered) & (self.entered > origin), self.entered, 0.0)
 
@@ -191,7 +193,7 @@ class Process:
         subject, clock = self.windows.subject, self._clock.copy()
         live = np.flatnonzero(spans.stop > spans.start)
         live = live[np.lexsort((spans.start[live], subject[live]))]
-        opens, following = _firsts(subject[live]), np.full(len(subject), -1)
+        opens, following = firsts(subject[live]), np.full(len(subject), -1)
         following[live] = np.where(np.roll(opens, -1), -1, np.roll(live, -1))
         current, counts = live[opens], np.zeros(len(subject), int)
         owners, found = [np.zeros(0, int)], [np.zeros(0)]
@@ -246,13 +248,13 @@ class Process:
 
     def _pieces(self, which: np.ndarray, **columns: Any) -> Pieces:
         rows, old = self.windows.rows[which], self.design.outcome
-        blank, entry = Outcome.blank(old.kind, self._start[which]), old.entry[rows] * _firsts(rows)
+        blank, entry = Outcome.blank(old.kind, self._start[which]), old.entry[rows] * firsts(rows)
         return Pieces(rows, replace(blank, entry=entry, **columns))
 
 
-def _firsts(codes: np.ndarray) -> np.ndarray:
+def firsts(codes: np.ndarray) -> np.ndarray:
     """Where each run of equal codes begins."""
-    return np.diff(codes, prepend=-1) != 0
+    return codes != np.concatenate([[-1], codes[:-1]])
 
 
 def _just_after(times: np.ndarray) -> np.ndarray:
