@@ -103,6 +103,11 @@ _FRAILTY = {
         "W", "marginal, cluster, a fixed value, or the groups to condition on: A,B", name_or_number
     )
 }
+_PAST = {
+    "given": _value("T", "a time up to which there was no event", float),
+    "history": _path("FILE", "each subject's rows so far, or NAME=FILE for each outcome")
+    | {"action": "append"},
+}
 _OUTCOME = {"outcome": _value("NAME", "which of several outcomes")}
 _QUESTION = {
     **_OUTCOME,
@@ -121,6 +126,7 @@ PICTURE_QUESTION = _QUESTION | {
     "against": _value("COLUMN", "what residuals are drawn against"),
     "other": _path("FIT", "a stored fit that cpo is compared with"),
     "others": _path("FIT", "stored fits that frailty-density adds") | {"nargs": "+"},
+    **_PAST,
 }
 TABLE_QUESTION = _QUESTION | {
     **_LEVEL,
@@ -143,11 +149,9 @@ PREDICTION = {
     ),
     **_OUTCOME,
     "state": _value("NAME", "the state that the subject is in at the time --given"),
-    "history": _path("FILE", "each subject's rows so far, or NAME=FILE for each outcome")
-    | {"action": "append"},
     **_FRAILTY,
     **_LEVEL,
-    "given": _value("T", "a time up to which there was no event", float),
+    **_PAST,
     "average": _switch("one answer for the population of the rows"),
 }
 CONTRAST = {

@@ -7,9 +7,8 @@ import pandas as pd
 
 import jfrail as jf
 from jfrail.cli import options
-from jfrail.cli.outcomes import plain_and_named
 from jfrail.cli.output import checked_out, emit
-from jfrail.cli.sources import read_groups, read_rows
+from jfrail.cli.sources import read_groups, read_history, read_rows
 from jfrail.cli.values import assigned, given, refuse
 from jfrail.core.errors import DataError, JfrailError, choices
 from jfrail.data.design import Design
@@ -48,15 +47,6 @@ def _changed(rows: pd.DataFrame, pairs: Any, design: Design | JointDesign) -> pd
     return rows
 
 
-def _history(arguments: Namespace) -> Any:
-    plain, named = plain_and_named(arguments.history)
-    if plain is None:
-        return {name: read_rows(file, arguments) for name, file in named.items()}
-    if len(arguments.history) > 1:
-        raise JfrailError("Give one --history FILE, or --history NAME=FILE for each outcome.")
-    return read_rows(plain, arguments)
-
-
 def predict(arguments: Namespace) -> None:
     path = checked_out(arguments)
     if not given(arguments, ("newdata", "reference", "history")):
@@ -65,7 +55,7 @@ def predict(arguments: Namespace) -> None:
     read_groups(arguments, fit)
     design = posterior_of(fit).model.design
     asked = given(arguments, _SHARED) | (
-        {"history": _history(arguments)} if arguments.history else {}
+        {"history": read_history(arguments)} if arguments.history else {}
     )
     is_contrast = bool(arguments.versus) or arguments.reference is not None
     rows: Any

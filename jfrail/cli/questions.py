@@ -14,7 +14,7 @@ import jfrail as jf
 from jfrail.cli import options
 from jfrail.cli.output import checked_out, emit, picture_writer
 from jfrail.cli.process import say
-from jfrail.cli.sources import read_fit, read_groups, read_rows
+from jfrail.cli.sources import read_fit, read_groups, read_history, read_rows
 from jfrail.cli.values import flag, given, refuse
 from jfrail.core.errors import JfrailError, choices
 from jfrail.core.files import check_output
@@ -33,6 +33,8 @@ def _call(method: Callable[..., Any], name: str, arguments: Namespace) -> Any:
     values = given(arguments, _OPTIONS)
     if "newdata" in values:
         values["newdata"] = read_rows(values["newdata"], arguments)
+    elif "history" in values:
+        values["history"] = read_history(arguments)
     else:
         refuse(arguments, options.FILE, "without --newdata")
     for key, parameter in parameters.items():
@@ -105,7 +107,8 @@ def plot(arguments: Namespace) -> None:
         )
     read_groups(arguments, fit)
     if arguments.clusters:
-        labels = {str(label): label for label in FitView(fit).facts.followed.clusters}
+        views = FitView(fit).outcomes()
+        labels = {str(label): label for own in views for label in own.facts.followed.clusters}
         arguments.clusters = [labels.get(text, text) for text in arguments.clusters]
     if arguments.other:
         arguments.other = read_fit(arguments.other)

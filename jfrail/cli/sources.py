@@ -52,6 +52,15 @@ def read_data(source: str, arguments: Namespace) -> pd.DataFrame | dict[str, pd.
     return {k: table if x == source else read_rows(x, arguments) for k, x in files.items()}
 
 
+def read_history(arguments: Namespace) -> Any:
+    plain, named = plain_and_named(arguments.history)
+    if plain is None:
+        return {name: read_rows(file, arguments) for name, file in named.items()}
+    if len(arguments.history) > 1:
+        raise JfrailError("Give one --history FILE, or --history NAME=FILE for each outcome.")
+    return read_rows(plain, arguments)
+
+
 def is_stored_fit(source: str) -> bool:
     from jfrail.model.storage.netcdf import is_netcdf
 
