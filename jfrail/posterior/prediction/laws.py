@@ -6,18 +6,24 @@ which serve any other. `slot` places each query's cluster in the law's integrato
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
+from jfrail.core.arrays import added
 from jfrail.core.fusion import apart
 from jfrail.core.parts import Params, Part, part_params
 from jfrail.density.censoring import Nodes
 from jfrail.density.integrators.base import Integrator, LogMoments
+from jfrail.density.integrators.loadings import Loadings
 from jfrail.density.integrators.moments import Moments
 from jfrail.density.integrators.nodes import Integrand, Panels, normalised, weighted_nodes
+from jfrail.density.integrators.quadrature import Quadrature
+from jfrail.density.link.base import Raised
 from jfrail.frailty.base import Frailty
 
 Tilted = Callable[[int, Array, Array], tuple[Array, Array]]
@@ -130,6 +136,30 @@ class Drawn(Known):
     def path(self, frailty: Frailty, params: Params, slot: Array) -> Array:
         key = jax.random.fold_in(jax.random.key(self.seed), params["draw"])
         return self.integrator.draw(key, params)[slot]
+
+
+def log_likelihood(events: Any, exposure: Any, loadings: Any, log_w: Nodes) -> Nodes:
+    """Of proportional hazards, less a constant. The first three run over the outcomes."""
+    powers = (Raised.exponent(loading, log_w) for loading in loadings)
+    return added(d * x - s * jnp.exp(x) for d, s, x in zip(events, exposure, powers, strict=True))
+
+
+class Summed(Quadrature):
+    """The posterior that `Loadings` gives, from each cluster's sums, which is far quicker."""
+
+    def __init__(self, integrator: Loadings) -> None:
+        self.frailty, self.outcomes = integrator.frailty, integrator.outcomes
+        self.own_events = integrator.own_events
+
+    def nodes(self, params: Params) -> tuple[Nodes, Nodes]:
+        events = [jnp.asarray(own)[:, None] for own in self.own_events]
+        exposure = [own.exposure(params)[:, None] for own in self.outcomes]
+        loadings = [jnp.asarray(own.hazard.loading(params)) for own in self.outcomes]
+        floor = jnp.full(len(events[0]), -jnp.inf)
+        given = Partial(log_likelihood, events, exposure, loadings)
+        integrand = Integrand(given, floor, jnp.zeros((len(floor), 0)))
+        own = part_params(params, "frailty")
+        return normalised(*weighted_nodes(integrand, self.frailty, own, _PANELS))
 
 
 def _from_log_moment(log_moment: LogMoments) -> Tilted:

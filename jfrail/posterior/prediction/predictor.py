@@ -14,10 +14,18 @@ from jfrail.data.design import Covariates, Outcome
 from jfrail.density.bound import BoundModel
 from jfrail.density.hazard import Hazard
 from jfrail.density.integrators import Integrator
+from jfrail.density.integrators.loadings import Loadings
 from jfrail.density.likelihood import integrators_for
 from jfrail.frailty.base import Frailty
 from jfrail.posterior.draws import Posterior
-from jfrail.posterior.prediction.laws import Drawn, GivenValue, KnownCluster, Law, NewCluster
+from jfrail.posterior.prediction.laws import (
+    Drawn,
+    GivenValue,
+    KnownCluster,
+    Law,
+    NewCluster,
+    Summed,
+)
 from jfrail.posterior.prediction.mixtures import AtRisk
 from jfrail.posterior.prediction.offsets import SPREAD, Offsets, with_own_levels
 from jfrail.posterior.prediction.questions import STOP, Question, answer
@@ -247,7 +255,11 @@ class Predictor:
             else:
                 levels = {term.key: np.arange(term.count) for term in own.effects.terms}
             self._slots[members] = own.cluster_slots
-            self._integrators[block] = own.likelihood.integrators[0], levels
+            first = own.likelihood.integrators[0]
+            self._integrators[block] = (
+                Summed(first) if isinstance(first, Loadings) else first,
+                levels,
+            )
         integrator, levels = self._integrators[block]
         if self.source == "cluster":
             return KnownCluster(integrator).replace(levels=levels)

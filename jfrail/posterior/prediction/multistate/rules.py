@@ -13,8 +13,8 @@ from jax.tree_util import Partial
 from jfrail.core.parts import Params
 from jfrail.core.special import ceiling
 from jfrail.density.integrators.nodes import Integrand, Panels, normalised, weighted_nodes
-from jfrail.density.link.base import Raised
 from jfrail.frailty.base import Frailty
+from jfrail.posterior.prediction.laws import log_likelihood
 
 _PANELS = Panels(falls=(1.0, 4.0, 11.0, 26.0), points=8)
 # Logs of a cumulative hazard, between which its survival goes from flat to falling.
@@ -24,12 +24,6 @@ _BISECTIONS = 32
 # Values of log W, and of log s in a Laplace transform, where the most exposure in question is 1.
 _LATTICE = np.concatenate([[-40.0, -4.0], np.arange(-3.0, 14.0, 0.45), np.arange(14.0, 30.0)])
 _EXPOSURES = np.concatenate([[-np.inf], np.arange(-32.0, 1.6, 0.25)])
-
-
-def _log_likelihood(events: Array, exposure: Array, loadings: Array, log_w: Array) -> Array:
-    powers = (Raised.exponent(loading, log_w) for loading in loadings)
-    terms = (d * x - s * jnp.exp(x) for d, s, x in zip(events, exposure, powers, strict=True))
-    return sum(terms, jnp.zeros_like(log_w))
 
 
 def shoulders(exposures: Sequence[Array], loadings: Sequence[Any]) -> Array:
@@ -44,7 +38,7 @@ def from_density(
     frailty: Frailty, params: Params, seen: tuple[Array, Array, Array], floor: Array, cuts: Array
 ) -> tuple[Array, Array]:
     """Many nodes and their log weights. `seen` is each outcome's events, exposure and loading."""
-    integrand = Integrand(Partial(_log_likelihood, *seen), floor[None], cuts[None])
+    integrand = Integrand(Partial(log_likelihood, *seen), floor[None], cuts[None])
     log_w, log_weight = normalised(*weighted_nodes(integrand, frailty, params, _PANELS))
     return log_w[0], log_weight[0]
 
