@@ -18,6 +18,7 @@ from jfrail.density.joint import LOADING, bound_to
 from jfrail.model import names
 from jfrail.study.levels import inherited
 from jfrail.study.matching import Matches
+from jfrail.study.stack import with_spare_room
 
 Tables: TypeAlias = pd.DataFrame | Mapping[str, pd.DataFrame]
 """One replicate: a table, or one for each outcome."""
@@ -147,4 +148,8 @@ def bound_model(
         ]
         priors = dict.fromkeys(free, LOADING) | dict(priors or {})
     baselines, links = (_parts(role, model, defaults, matches, design) for role in _UNNAMED)
-    return bound_to(design, frailty, baselines, links, priors, edition, effects)
+    bound = bound_to(design, frailty, baselines, links, priors, edition, effects)
+    # A free loading is slow to compile, and spare room costs it next to nothing.
+    is_loaded = any(hazard.fixed_loading is None for hazard in bound.hazards)
+    recurs = isinstance(design, JointDesign) and design.recurrent
+    return with_spare_room(bound) if is_loaded and recurs else bound

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from jfrail.core.errors import ModelError
 from jfrail.core.parts import EDITION, Params
 from jfrail.data.design import Design
 from jfrail.data.design.joint import JointDesign
@@ -110,7 +111,14 @@ class Scenario(Source):
         def match(design: Design | JointDesign) -> Matches:
             if (key := _key(model, design)) not in self._matches:
                 self._matches[key] = self._matched(design, table)
-            return self._matches[key]
+            found = self._matches[key]
+            if "formula" not in model and "" in found and not found[""].same_clock:
+                raise ModelError(
+                    f"The clock of {found[''].outcome!r} starts on entering its state, which a "
+                    "model of it alone cannot know. Give the model a formula too, with an outcome "
+                    "such as Surv(stop - start, status)."
+                )
+            return found
 
         return bound_model(model, table, self._defaults, self.edition, match, is_simulated=True)
 

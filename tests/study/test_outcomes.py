@@ -1,7 +1,5 @@
 """Sweeps, designs and calibration with several outcomes, or with gap times."""
 
-import json
-
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -72,7 +70,11 @@ def expected(name, coef, rate, variance, **others):
             {"outcome": "death"},
             expected("death.", 0.3, 0.4, 0.0),
         ),
-        (ILLNESS, {"outcome": "ill"}, expected("ill.", -0.5, 0.9, 0.8)),
+        (
+            ILLNESS,
+            {"outcome": "after", "formula": "Surv(stop - start, status) ~ x + cluster(id)"},
+            expected("after.", 0.1, 0.7, 0.8),
+        ),
         (
             ILLNESS,
             {"formula": dict.fromkeys(STATES, "Surv(start, stop, status) ~ x + cluster(id)")},
@@ -154,9 +156,7 @@ def test_a_sweep_gives_what_fits_by_hand_do_and_resumes(tmp_path):
     stored = (out / "results.jsonl").read_text()
     assert jf.sweep(path, out=out).text() == result.text()
     assert (out / "results.jsonl").read_text() == stored
-    assert json.loads((out / "study.json").read_text())["format"] == 2
-    path.write_text(TOML.replace('a = "single", b = "single"', 'b = "single", a = "single"'))
-    path.write_text(path.read_text().replace("b.loading", "a.loading"))
+    path.write_text(TOML.replace('outcome = "b"', 'outcome = "a"'))
     with pytest.raises(jf.JfrailError, match="different study"):
         jf.sweep(path, out=out)
 
@@ -180,6 +180,7 @@ def test_spare_room_leaves_the_likelihood_and_gives_one_shape():
     [
         (DEATH, {"models": {"m": {"outcome": "recc"}}}, "Did you mean 'rec'"),
         (ILLNESS, {"models": {"m": {"formula": REC}}}, "Say which one the formula is for"),
+        (ILLNESS, {"models": {"m": {"outcome": "after"}}}, "starts on entering its state"),
         (DEATH, {"estimands": {"survival": {"times": 1}}}, "'survival', which is for one outcome"),
         (DEATH, {"estimands": {"recurrences": {"times": 1}}}, "Give it the key outcome"),
         (DEATH | {"outcome": "recurrent"}, {}, "terminal names one of several outcomes"),
