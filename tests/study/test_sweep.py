@@ -160,14 +160,14 @@ def test_the_study_in_the_manual_is_accepted(tmp_path):
     page = (Path(__file__).parents[2] / "docs" / "sweeps.md").read_text(encoding="utf-8")
     (tmp_path / "study.toml").write_text(page.split("```toml")[1].split("```")[0])
     job = _SweepJob(read_study(tmp_path / "study.toml"))
-    assert job.contested == {"gamma": True, "stable": True}
+    assert job.contested == {name: ["gamma", "steps"] for name in ("gamma", "stable")}
 
 
 def test_models_that_differ_in_entry_do_not_compete():
     models = {"entry": {}, "plain": {"formula": "Surv(time, status) ~ x + cluster(id)"}}
     with pytest.warns(jf.JfrailWarning, match="LPMLs cannot be compared"):
         job = _SweepJob(read_study(changed(entry="Uniform(0, 1)") | {"models": models}))
-    assert job.contested == {"pairs": False}
+    assert job.contested == {"pairs": []}
 
 
 def test_a_model_has_the_frailty_that_its_formula_names():
