@@ -55,10 +55,12 @@ def _models(arguments: Namespace, problems: dict[str, str]) -> dict[str, Model]:
     table, formula = read_data(source, arguments), formula_for(source, arguments)
     priors = {name: normalise(name, text) for name, text in assigned(arguments.prior).items()}
     models, unused = {}, set(priors)
+    # A frailty with no density is refused until its loadings are fixed.
+    loadings = {name: prior for name, prior in priors.items() if name.endswith(".loading")}
     for name, parts in _cells(part_texts(arguments, formula, table)).items():
         settings = parts | common_settings(arguments)
         try:
-            model = Model(formula, table, **settings)
+            model = Model(formula, table, **settings, priors=loadings)
             unused -= (own := _own_priors(model, priors)).keys()
             models[name] = Model(formula, table, **settings, priors=own) if own else model
         except ModelError as error:
