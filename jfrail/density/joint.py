@@ -9,7 +9,7 @@ import numpy as np
 
 from jfrail.baseline.base import Baseline
 from jfrail.core.errors import ModelError
-from jfrail.core.labels import prefix_of, split_outcome
+from jfrail.core.labels import prefix_of, split_outcome, whole_name
 from jfrail.core.parts import EDITION, REAL, Parameter, Part, Prior
 from jfrail.data.design import Design
 from jfrail.data.design.joint import JointDesign
@@ -33,6 +33,20 @@ class Loading(Part):
         return {"loading": Parameter(REAL, LOADING if self.is_free else 1.0, start=0.5)}
 
 
+def as_if_alone(values: Mapping[str, Any], name: str, outcome: BoundModel) -> dict[str, Any]:
+    """The priors or parameters that an outcome would have on its own, under their names there."""
+    # In full, since one group's name may open another's, as centre does centre.death.
+    effects = {*outcome.effects.keys, *(f"effects.{key}" for key in outcome.effects.parameters)}
+    return {
+        short: value
+        for key, value in values.items()
+        for prefix, short in [split_outcome(key)]
+        if (prefix == prefix_of(name) and short != "loading")
+        or key.startswith("frailty.")
+        or whole_name(key) in effects
+    }
+
+
 @dataclass(frozen=True)
 class JointModel(Bound):
     design: JointDesign
@@ -45,7 +59,9 @@ class JointModel(Bound):
     @cached_property
     def outcomes(self) -> Mapping[str, BoundModel]:
         return {
-            name: replace(own, design=self.design.outcomes[name], given=self._given_to(name))
+            name: replace(
+                own, design=self.design.outcomes[name], given=as_if_alone(self.given, name, own)
+            )
             for name, own in self.alone.items()
         }
 
@@ -74,17 +90,6 @@ class JointModel(Bound):
     def with_outcomes(self, outcomes: Mapping[str, BoundModel]) -> Bound:
         designs = {name: own.design for name, own in outcomes.items()}
         return replace(self, design=replace(self.design, outcomes=designs), alone=outcomes)
-
-    def _given_to(self, name: str) -> dict[str, Any]:
-        """The priors of the outcome's model on its own."""
-        groups = tuple(term.name_of("") for term in self.alone[name].effects.terms)
-        return {
-            short: prior
-            for key, prior in self.given.items()
-            for prefix, short in [split_outcome(key)]
-            if (prefix == prefix_of(name) and short != "loading")
-            or key.startswith(("frailty.", *groups))
-        }
 
     def _is_free_by_default(self, name: str) -> bool:
         is_first = name == next(iter(self.alone))

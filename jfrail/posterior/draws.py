@@ -8,10 +8,10 @@ import numpy as np
 
 from jfrail.core import limits
 from jfrail.core.errors import ModelError
-from jfrail.core.labels import prefix_of, split_outcome
 from jfrail.density.bound import Bound, BoundModel
 from jfrail.density.evaluate import why_not_finite
 from jfrail.density.identity import fingerprint
+from jfrail.density.joint import as_if_alone
 from jfrail.sampling import run
 from jfrail.sampling.checkpoint import Checkpoint
 from jfrail.sampling.options import Options
@@ -42,12 +42,8 @@ class Posterior:
         """
         if not name:
             return self
-        own, centred = self.model.outcomes[name], {}
-        shared = ("frailty.", *(term.name_of("") for term in own.effects.terms))
-        for key, value in self.centred.items():
-            prefix, short = split_outcome(key)
-            if (prefix == prefix_of(name) and short != "loading") or key.startswith(shared):
-                centred[short] = value
+        own = self.model.outcomes[name]
+        centred = as_if_alone(self.centred, name, own)
         return replace(self, model=own, centred=centred, report=self.report | {"priors/": {}})
 
     @cached_property
