@@ -16,6 +16,8 @@ from jfrail.core.labels import short_name, whole_name
 from jfrail.core.parts import Params, Support
 from jfrail.density.bound import Bound
 from jfrail.density.evaluate import why_not_finite
+from jfrail.density.joint import LOADING
+from jfrail.density.model_parameters import normalised
 from jfrail.density.target import ModelTarget
 from jfrail.posterior.diagnostics import cut_off_text, out_of_range_text
 from jfrail.posterior.laplace.roughness import failure, roughness
@@ -103,19 +105,22 @@ def wald(estimate: Estimate, z: Any = _Z) -> np.ndarray:
     return value + reach
 
 
+def _without_priors(bound: Bound) -> Bound:
+    """What is fixed stays so, and what is free may take any value in its range."""
+    fixed = {name: p for name, p in bound.given.items() if isinstance(p, np.ndarray)}
+    if len(fixed) == len(bound.given):
+        return bound
+    # With no prior at all, a loading might be fixed at 1.
+    loadings = {name: LOADING for name in bound.given if short_name(name) == "loading"}
+    return bound.with_given(normalised(loadings) | fixed)
+
+
 class Maximum:
     """The search and what it found, with no tables and no warnings."""
 
     def __init__(self, bound: Bound, with_prior: bool) -> None:
         require_optimum(bound)
-        # A loading that has a prior is free, and would be fixed without it.
-        fixed = {
-            name: p
-            for name, p in bound.given.items()
-            if isinstance(p, np.ndarray) or short_name(name) == "loading"
-        }
-        if not with_prior and len(fixed) < len(bound.given):
-            bound = bound.with_given(fixed)
+        bound = bound if with_prior else _without_priors(bound)
         self.bound, size = bound, bound.parameters.free_size
         density = ModelTarget(bound.parameter_map, bound.likelihood, (), with_prior, jacobian=False)
         offsets = dispersed(np.random.default_rng(0).normal(size=(STARTS, size)))

@@ -204,6 +204,25 @@ def test_change_points_in_both_outcomes_agree_with_weighted_prior_draws(float64)
     assert any("barely identify death.loading" in text for text in fit.diagnostics.warnings)
 
 
+def test_maximum_likelihood_is_not_held_to_the_range_of_a_prior_on_a_loading():
+    formula = "Surv(start, stop, recurrence) ~ terminal(death) + cluster(id)"
+    wide, narrow = (
+        jf.Model(formula, "bladder1", baseline="exponential", priors={"death.loading": prior}).mle()
+        for prior in ("Normal(1, 1)", "Uniform(2, 3)")
+    )
+    assert wide.params["death.loading"] < 2
+    assert narrow.params["death.loading"] == pytest.approx(wide.params["death.loading"])
+
+
+def test_a_prior_goes_to_its_own_group_where_one_name_opens_another():
+    rows = ROWS.assign(**{"centre": ROWS["id"] % 2, "centre.death": ROWS["id"] % 2})
+    groups = {"event": "centre", "death": "centre.death"}
+    formulas = {name: f"{JOINT[name]} + (1 | {group})" for name, group in groups.items()}
+    model = jf.Model(formulas, rows, terminal="death", priors={"effects.centre.death.sd": 0.5})
+    assert model.priors["effects.centre.death.sd"] == 0.5
+    assert "effects.centre.sd" in model.priors
+
+
 def test_a_loading_that_was_fixed_cannot_be_moved_in_silence(float64):
     model, other = model_of(1), PARAMS | {"death.loading": 0.5}
     with pytest.raises(jf.ModelError, match="loading at 1"):
