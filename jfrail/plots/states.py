@@ -141,8 +141,8 @@ class StatePlots(HoldsView):
             entries |= {label: artist for artist, label in drawn}
             each.set(xlim=(0, 1.02 * last), ylim=(-0.06, 1.02))
         canvas.shared_legend(axes, [(artist, x) for x, artist in entries.items()], above=True)
-        what = literal(final[0], 24) if len(final) == 1 else "each final state"
-        label = f"Probability of {what} by this time,\ngiven the history to time {now:.4g}"
+        what = f"the state “{literal(final[0], 24)}”" if len(final) == 1 else "each final state"
+        label = f"Probability of {what},\ngiven the history to time {now:.4g}"
         return canvas.label_axes(axes, "Time", label, note)
 
 

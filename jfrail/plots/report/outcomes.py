@@ -108,7 +108,7 @@ def loading_words(views: Sequence[View]) -> str:
         if fixed is not None:
             meaning = {
                 0.0: ", so the frailty does not act on it",
-                1.0: ", so the frailty acts alike on it",
+                1.0: ", so the frailty acts on it in the same way",
             }
             sentences.append(f"That of {name} is fixed at {fixed:g}{meaning.get(fixed, '')}.")
             continue
