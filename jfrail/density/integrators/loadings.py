@@ -6,19 +6,29 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jfrail.core.arrays import added
 from jfrail.core.parts import Params, part_params
+from jfrail.density.censoring import Nodes
 from jfrail.density.hazard import Hazard
 from jfrail.density.integrators.base import LaidOut
+from jfrail.density.integrators.nodes import POSTERIOR, Integrand, normalised, weighted_nodes
 from jfrail.density.integrators.quadrature import Quadrature
 from jfrail.density.integrators.trapezoid import EXACT, ROUGH, log_loaded_moment
+from jfrail.density.link.base import Raised
 from jfrail.density.observed import BySlot, Observed
 from jfrail.frailty.base import Frailty
 
 
+def log_likelihood(events: Any, exposure: Any, loadings: Any, log_w: Nodes) -> Nodes:
+    """Of proportional hazards, less a constant. The first three run over the outcomes."""
+    powers = (Raised.exponent(loading, log_w) for loading in loadings)
+    return added(d * x - s * jnp.exp(x) for d, s, x in zip(events, exposure, powers, strict=True))
+
+
 class Loadings(Quadrature):
-    """The likelihood by a rule of its own, and the frailty's posterior by the general one."""
+    """As `Quadrature`, but from each cluster's sums, and with a quicker rule for the likelihood."""
 
     def __init__(self, frailty: Frailty, outcomes: Sequence[LaidOut]) -> None:
         super().__init__(frailty, outcomes)
@@ -48,6 +58,16 @@ class Loadings(Quadrature):
         events = added(own.event_total(params) for own in self.outcomes)
         shared = self._log_moment(params, self.outcomes, self.own_events) - self.log_entered(params)
         return events + self.constant + jnp.sum(shared)
+
+    def nodes(self, params: Params) -> tuple[Nodes, Nodes]:
+        events = [jnp.asarray(own)[:, None] for own in self.own_events]
+        exposure = [own.exposure(params)[:, None] for own in self.outcomes]
+        loadings = [jnp.asarray(own.hazard.loading(params)) for own in self.outcomes]
+        floor = jnp.full(len(self.events), -jnp.inf)
+        given = Partial(log_likelihood, events, exposure, loadings)
+        integrand = Integrand(given, floor, jnp.zeros((len(floor), 0)))
+        own = part_params(params, "frailty")
+        return normalised(*weighted_nodes(integrand, self.frailty, own, POSTERIOR))
 
     def _log_moment(self, params: Params, outcomes: Sequence[Observed], events: Any) -> BySlot:
         d, s, loadings = [jnp.zeros(len(self.events))], [jnp.zeros(len(self.events))], []

@@ -31,6 +31,8 @@ class Panels(NamedTuple):
 
 
 PRECISE = Panels(falls=(1.0, 4.0, 11.0, 26.0), points=12)
+POSTERIOR = PRECISE._replace(points=8)
+"""For a prediction, which needs fewer digits than a likelihood."""
 
 
 class Integrand(NamedTuple):

@@ -6,24 +6,18 @@ which serve any other. `slot` places each query's cluster in the law's integrato
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
-from jfrail.core.arrays import added
 from jfrail.core.fusion import apart
 from jfrail.core.parts import Params, Part, part_params
 from jfrail.density.censoring import Nodes
 from jfrail.density.integrators.base import Integrator, LogMoments
-from jfrail.density.integrators.loadings import Loadings
 from jfrail.density.integrators.moments import Moments
-from jfrail.density.integrators.nodes import Integrand, Panels, normalised, weighted_nodes
-from jfrail.density.integrators.quadrature import Quadrature
-from jfrail.density.link.base import Raised
+from jfrail.density.integrators.nodes import POSTERIOR, Integrand, normalised, weighted_nodes
 from jfrail.frailty.base import Frailty
 
 Tilted = Callable[[int, Array, Array], tuple[Array, Array]]
@@ -32,8 +26,6 @@ log E[exp(-s·W)], and the log mean of W_j^k under the law that exp(-s·W) tilts
 Placement = Callable[[Array, Array], tuple[Nodes, Nodes]]
 """Nodes in log W and their log weights. A law may heed the places where the integrand will change
 fast, and the least log W that the subjects could have."""
-
-_PANELS = Panels(falls=(1.0, 4.0, 11.0, 26.0), points=8)
 
 
 class Law(Part):
@@ -71,7 +63,7 @@ class NewCluster(Law):
         def place(cuts: Array, floor: Array) -> tuple[Nodes, Nodes]:
             integrand = Integrand(None, floor, cuts)
             own = part_params(params, "frailty")
-            return normalised(*weighted_nodes(integrand, frailty, own, _PANELS))
+            return normalised(*weighted_nodes(integrand, frailty, own, POSTERIOR))
 
         return place
 
@@ -136,30 +128,6 @@ class Drawn(Known):
     def path(self, frailty: Frailty, params: Params, slot: Array) -> Array:
         key = jax.random.fold_in(jax.random.key(self.seed), params["draw"])
         return self.integrator.draw(key, params)[slot]
-
-
-def log_likelihood(events: Any, exposure: Any, loadings: Any, log_w: Nodes) -> Nodes:
-    """Of proportional hazards, less a constant. The first three run over the outcomes."""
-    powers = (Raised.exponent(loading, log_w) for loading in loadings)
-    return added(d * x - s * jnp.exp(x) for d, s, x in zip(events, exposure, powers, strict=True))
-
-
-class Summed(Quadrature):
-    """The posterior that `Loadings` gives, from each cluster's sums, which is far quicker."""
-
-    def __init__(self, integrator: Loadings) -> None:
-        self.frailty, self.outcomes = integrator.frailty, integrator.outcomes
-        self.own_events = integrator.own_events
-
-    def nodes(self, params: Params) -> tuple[Nodes, Nodes]:
-        events = [jnp.asarray(own)[:, None] for own in self.own_events]
-        exposure = [own.exposure(params)[:, None] for own in self.outcomes]
-        loadings = [jnp.asarray(own.hazard.loading(params)) for own in self.outcomes]
-        floor = jnp.full(len(events[0]), -jnp.inf)
-        given = Partial(log_likelihood, events, exposure, loadings)
-        integrand = Integrand(given, floor, jnp.zeros((len(floor), 0)))
-        own = part_params(params, "frailty")
-        return normalised(*weighted_nodes(integrand, self.frailty, own, _PANELS))
 
 
 def _from_log_moment(log_moment: LogMoments) -> Tilted:

@@ -14,7 +14,6 @@ from jfrail.data.design import Covariates, Outcome
 from jfrail.density.bound import BoundModel
 from jfrail.density.hazard import Hazard
 from jfrail.density.integrators import Integrator
-from jfrail.density.integrators.loadings import Loadings
 from jfrail.density.likelihood import integrators_for
 from jfrail.frailty.base import Frailty
 from jfrail.posterior.draws import Posterior
@@ -24,7 +23,6 @@ from jfrail.posterior.prediction.laws import (
     KnownCluster,
     Law,
     NewCluster,
-    Summed,
 )
 from jfrail.posterior.prediction.mixtures import AtRisk
 from jfrail.posterior.prediction.offsets import SPREAD, Offsets, with_own_levels
@@ -255,11 +253,7 @@ class Predictor:
             else:
                 levels = {term.key: np.arange(term.count) for term in own.effects.terms}
             self._slots[members] = own.cluster_slots
-            first = own.likelihood.integrators[0]
-            self._integrators[block] = (
-                Summed(first) if isinstance(first, Loadings) else first,
-                levels,
-            )
+            self._integrators[block] = own.likelihood.integrators[0], levels
         integrator, levels = self._integrators[block]
         if self.source == "cluster":
             return KnownCluster(integrator).replace(levels=levels)

@@ -12,11 +12,10 @@ from jax.tree_util import Partial
 
 from jfrail.core.parts import Params
 from jfrail.core.special import ceiling
-from jfrail.density.integrators.nodes import Integrand, Panels, normalised, weighted_nodes
+from jfrail.density.integrators.loadings import log_likelihood
+from jfrail.density.integrators.nodes import POSTERIOR, Integrand, normalised, weighted_nodes
 from jfrail.frailty.base import Frailty
-from jfrail.posterior.prediction.laws import log_likelihood
 
-_PANELS = Panels(falls=(1.0, 4.0, 11.0, 26.0), points=8)
 # Logs of a cumulative hazard, between which its survival goes from flat to falling.
 _SHOULDER = np.array([-5.0, -1.5, 1.0])
 _NEGLIGIBLE = 1e-11
@@ -39,7 +38,7 @@ def from_density(
 ) -> tuple[Array, Array]:
     """Many nodes and their log weights. `seen` is each outcome's events, exposure and loading."""
     integrand = Integrand(Partial(log_likelihood, *seen), floor[None], cuts[None])
-    log_w, log_weight = normalised(*weighted_nodes(integrand, frailty, params, _PANELS))
+    log_w, log_weight = normalised(*weighted_nodes(integrand, frailty, params, POSTERIOR))
     return log_w[0], log_weight[0]
 
 
