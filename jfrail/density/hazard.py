@@ -10,6 +10,7 @@ from jax import Array
 
 from jfrail.baseline.base import Baseline
 from jfrail.baseline.numerics import prepared
+from jfrail.core.arrays import added
 from jfrail.core.parts import Params, Part, Scales, outcome_params, part_params
 from jfrail.density.link.base import KNOWN_FRAILTY_NODES, ByRow, Curve, Link, Raised
 from jfrail.density.terms import Term
@@ -80,8 +81,7 @@ class Hazard(Part):
             outcome_params(params, self.prefix),
             zip(self.terms, rows.columns, strict=True),
         )
-        first, *others = (term.value(params, own) for term, own in pairs if own is not None)
-        return sum(others, first)
+        return added(term.value(params, own) for term, own in pairs if own is not None)
 
     def log_hazard(self, params: Params, rows: Rows, instant: Any) -> Curve:
         log_baseline = prepared.log_hazard_at(self.baseline, self._own(params, rows), instant)

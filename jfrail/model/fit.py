@@ -124,7 +124,8 @@ class Fit:
                 number puts the effects at 0.
             outcome: One of several outcomes; by default, each that the kind applies to.
             given: A time up to which the subject is known to have had no event. With several
-                outcomes, it is known only to be in `state` then. A history is cut there.
+                outcomes it is in `state` then, and for an incidence or a hazard, it has had no
+                event of that outcome. A history is cut there.
             state: The subject's state at `given`; by default the first.
             history: New subjects' rows up to now, in the form of the fitted data. Each subject
                 gets one answer, given all its rows, from its own last time unless `given` is

@@ -3,6 +3,8 @@
 Every request has four times and every fit one draw, so that they share compiled programs.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -237,3 +239,19 @@ def test_an_unseen_cluster_draws_one_warning(joint):
     with pytest.warns(JfrailWarning, match="has not seen") as caught:
         joint_fit(joint, 1.6).predict(NEW | {"id": "z"}, TIMES, frailty="cluster")
     assert len(caught) == 1
+
+
+def test_a_count_whose_mean_lies_beyond_the_nodes_is_warned_of():
+    rows = RECURRENT.assign(death=RECURRENT["relapse"])
+    formulas = {name: f"Surv(start, stop, {name}) ~ x + cluster(id)" for name in COLUMNS[-2:]}
+    model = jf.Model(formulas, rows, priors={"death.loading": "Normal(0, 1)"})
+
+    def counts(loading):
+        params = weibull(1.0, relapse=(1.0, 1.0), death=(1.0, 1.0)) | {"death.loading": loading}
+        return means(fit_at(model, params).predict(NEW, TIMES, "recurrences", outcome="death"))[0]
+
+    with warnings.catch_warnings(action="error", category=JfrailWarning):
+        np.testing.assert_allclose(counts(-0.5), TIMES * special.gamma(0.5), rtol=1e-3)
+    for loading in (-0.9, -1.2):
+        with pytest.warns(JfrailWarning, match="no mean or almost none"):
+            counts(loading)

@@ -15,6 +15,7 @@ from jfrail.density.bound import Bound
 from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prediction.multistate.hazards import SHIFT, Subject
 from jfrail.posterior.prediction.multistate.knowledge import Knowledge
+from jfrail.posterior.prediction.multistate.rules import MOST_NODES
 from jfrail.posterior.prediction.multistate.solver import WAITS, Course, Plan, Solved, solve
 from jfrail.posterior.prediction.multistate.starts import Starts
 from jfrail.posterior.prediction.offsets import roots_of
@@ -58,7 +59,6 @@ class Forecast:
         self.knowledge = Knowledge(self.model, starts.design, draws, starts.cluster)
         self.doubt = 0.0
         """The most that was left in any answer."""
-        self._fineness: dict[Plan, int] = {}
         effects = self.model.effects
         roots = roots_of(effects, draws) if effects.terms else []
         self._roots = {term.group: root for term, root in zip(effects.terms, roots, strict=True)}
@@ -132,7 +132,7 @@ class Forecast:
     def _node_count(self) -> int:
         """A large loading sharpens survival in log W, and a negative one makes small W matter."""
         loadings = (np.mean(own.loading(self.knowledge.draws)) for own in self.model.hazards)
-        return 20 if all(-0.2 < loading < 1.5 for loading in loadings) else 40
+        return 20 if all(-0.2 < loading < 1.5 for loading in loadings) else MOST_NODES
 
     def _solved(self, plan: Plan, subject: Subject, draws: dict[str, Any]) -> Solved:
         """On finer cells for as long as halving them still changes the answer."""

@@ -10,14 +10,17 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jfrail.core.compiling import program
 from jfrail.core.parts import Params
 from jfrail.core.special import ceiling
 from jfrail.density.integrators.loadings import log_likelihood
 from jfrail.density.integrators.nodes import POSTERIOR, Integrand, normalised, weighted_nodes
+from jfrail.density.integrators.trapezoid import log_loaded_moment
 from jfrail.frailty.base import Frailty
 
 # Logs of a cumulative hazard, between which its survival goes from flat to falling.
 _SHOULDER = np.array([-5.0, -1.5, 1.0])
+MOST_NODES = 40
 _NEGLIGIBLE = 1e-11
 _BISECTIONS = 32
 # Values of log W, and of log s in a Laplace transform, where the most exposure in question is 1.
@@ -61,6 +64,20 @@ def fewer(log_w: Array, weight: Array, count: int) -> tuple[Array, Array]:
     ends = jnp.where(weight > 0, points, 0.0)
     values, weight = _gauss(middles, jnp.maximum(sizes, 1e-30), ends.min(), ends.max())
     return centre + 2 * jnp.sinh(values), weight
+
+
+@program
+def errors_of_mean(frailty: Frailty, draws: Params, loadings: Array) -> Array:
+    """At each draw, the error in log E[W^loading] of the rule for a new cluster."""
+
+    def at_draw(params: Params, loading: Array) -> Array:
+        none, floor = jnp.zeros(1), jnp.asarray(-jnp.inf)
+        log_w, log_weight = from_density(frailty, params, (none, none, none), floor, jnp.zeros(0))
+        log_w, weight = fewer(log_w, jnp.exp(log_weight), MOST_NODES)
+        exact = log_loaded_moment(frailty, params, [none, none + 1], [none, none], [loading])
+        return jax.nn.logsumexp(loading * log_w, b=weight) - exact[0]
+
+    return jax.lax.map(lambda own: at_draw(*own), (draws, loadings))
 
 
 def _gauss(middles: Array, sizes: Array, low: Array, high: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Where the subjects of a prediction start: their states, clocks, covariates and clusters."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -139,7 +140,12 @@ def from_rows(
     )
 
 
-def follow_up(model: Bound, starts: Starts) -> np.ndarray:
-    """For each subject, the last time observed in its stratum by any outcome."""
-    pairs = zip(model.outcomes.values(), starts.covariates, strict=True)
-    return np.max([request.follow_up(own, x, on_own_clock=False) for own, x in pairs], axis=0)
+def follow_up(model: Bound, starts: Starts, asked: Collection[str]) -> np.ndarray:
+    """For each subject, the last time observed in its stratum by all the outcomes asked about.
+
+    If no outcome is, it is the last time observed by any.
+    """
+    pairs = zip(model.outcomes.items(), starts.covariates, strict=True)
+    lasts = {name: request.follow_up(own, x, on_own_clock=False) for (name, own), x in pairs}
+    chosen = [lasts[name] for name in asked if name in lasts]
+    return np.min(chosen, axis=0) if chosen else np.max(list(lasts.values()), axis=0)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jfrail.core.errors import DataError, ModelError, first_few, warn
+from jfrail.core.parts import part_params
 from jfrail.data.design.states import States
 from jfrail.posterior.draws import Posterior
 from jfrail.posterior.prediction import request
@@ -17,6 +18,7 @@ from jfrail.posterior.prediction.multistate import starts as reading
 from jfrail.posterior.prediction.multistate.forecast import Forecast, View, restarting
 from jfrail.posterior.prediction.multistate.history import from_history
 from jfrail.posterior.prediction.multistate.kinds import Curves
+from jfrail.posterior.prediction.multistate.rules import errors_of_mean
 from jfrail.posterior.prediction.multistate.views import Line, lines_of
 from jfrail.posterior.prediction.predictor import Draws
 from jfrail.posterior.prediction.quantities import NEAR_ZERO
@@ -54,13 +56,18 @@ class Answers:
         self.column, self.lines = lines_of(model, self.kind, options.outcome, starts)
         _check_first_events(starts, self.lines)
         self.points = _checked_points(options, starts)
-        if self.kind == "recurrences" and isinstance(source, str):
-            _check_mean(posterior, starts, self.lines)
+        asked = [line.name for line in self.lines if self.column == "outcome"]
+        is_new = (starts.cluster < 0) | (starts.has_history & (starts.given == 0))
+        if isinstance(source, str) and is_new.any():
+            if self.kind == "recurrences":
+                _check_mean(posterior, self.lines)
+            if self.kind == "recurrences" or (self.kind == "hazard" and not self.points.all()):
+                _warn_of_tails(posterior, asked, self.kind)
         is_costly = any(restarting(model)) or len(model.frailty.knots) > 0
         self.forecast = Forecast(posterior, source, starts, is_costly)
         self.typical_time = float(next(iter(model.outcomes.values())).scales.time)
         labels = pd.DataFrame({"row": starts.labels, "frailty": starts.frailty})
-        labels = labels.assign(given=starts.given, last=reading.follow_up(model, starts))
+        labels = labels.assign(given=starts.given, last=reading.follow_up(model, starts, asked))
         first, self.kinds = starts.kinds()
         self.members = [{int(row): 1.0} for row in first]
         if options.average:
@@ -162,16 +169,32 @@ def _check_first_events(starts: reading.Starts, lines: list[Line]) -> None:
             )
 
 
-def _check_mean(posterior: Posterior, starts: reading.Starts, lines: list[Line]) -> None:
+def _check_mean(posterior: Posterior, lines: list[Line]) -> None:
     hazards = posterior.model.hazards
     is_shared = any(hazards[line.place].fixed_loading != 0 for line in lines)
-    is_new = (starts.cluster < 0) | (starts.has_history & (starts.given == 0))
-    if is_shared and is_new.any() and has_no_mean(posterior):
+    if is_shared and has_no_mean(posterior):
         raise ModelError(
             f"Under {posterior.model.frailty.name} frailty W has no mean, so a new cluster's "
             "expected recurrences may be infinite. Pass a history, use frailty='cluster' or a "
             "number, or ask for kind='cumulative_incidence'."
         )
+
+
+def _warn_of_tails(posterior: Posterior, asked: list[str], kind: str) -> None:
+    """Both kinds are multiples of E[W^loading], which may lie in a tail that no node reaches."""
+    model, draws = posterior.model, posterior.pooled
+    for name, hazard in zip(model.outcomes, model.hazards, strict=True):
+        if name not in asked or hazard.fixed_loading is not None:
+            continue
+        errors = errors_of_mean(model.frailty, part_params(draws, "frailty"), hazard.loading(draws))
+        if (share := np.mean(~(np.abs(errors) < _MOST_DOUBT))) > 0:
+            what = "hazard at time 0" if kind == "hazard" else "expected number of events"
+            warn(
+                f"At {100 * share:.2g}% of the draws, W to the power {name}.loading has no mean or "
+                f"almost none. A new cluster's {what} may then be infinite, and is understated "
+                "here. Pass a history, use frailty='cluster' or a number, or ask for "
+                "kind='cumulative_incidence'."
+            )
 
 
 def predict(posterior: Posterior, newdata: Any, options: Options) -> pd.DataFrame:
