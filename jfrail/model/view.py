@@ -36,6 +36,8 @@ _MOST_WHOLE_ROWS = 1000
 _INTEGRAL_COST = 200
 _LOADING_COST = 50
 _MOST_REFITS, _MOST_REFIT_SECONDS = 3, 20
+# The seconds that each refit with a free loading spends before it samples.
+_LOADED_COMPILING = 10
 
 
 class FitView:
@@ -118,7 +120,8 @@ class FitView:
         if self.fit._problems:
             return False
         count = np.sum(~self.fit._scores.pointwise("cluster", False)["reliable"])
-        seconds = count * self._posterior.report["sample_seconds"]
+        is_loaded = any(own.fixed_loading is None for own in self._posterior.model.hazards)
+        seconds = count * (self._posterior.report["sample_seconds"] + _LOADED_COMPILING * is_loaded)
         return bool(count <= _MOST_REFITS and seconds <= _MOST_REFIT_SECONDS)
 
     def priors(self) -> list[tuple[str, str, bool]]:
