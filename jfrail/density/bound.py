@@ -107,6 +107,12 @@ class Bound:
     def target(self) -> ModelTarget | EffectsTarget:
         return posterior_target(self.parameters, self.all_data, self.likelihood)
 
+    def known_loading(self, outcome: str) -> float | None:
+        """None if it is estimated."""
+        if isinstance(given := self.given.get(f"{outcome}.loading"), np.ndarray):
+            return float(given.item())
+        return self.hazards[list(self.outcomes).index(outcome)].fixed_loading
+
     def with_design(self, design: Any) -> Self:
         """The very same model, priors included, of other rows."""
         return replace(self, design=design)  # type: ignore[type-var]

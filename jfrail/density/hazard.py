@@ -55,6 +55,14 @@ class Hazard(Part):
         """Whether it is W times what it is at W = 1."""
         return self.link.is_proportional and self.fixed_loading == 1
 
+    @property
+    def shares_frailty(self) -> bool:
+        return self.fixed_loading != 0
+
+    def without_effects(self) -> "Hazard":
+        """For those who give it the normal effects as offsets."""
+        return self.replace(terms=tuple(own for own in self.terms if not own.is_random))
+
     def loading(self, params: Params) -> Any:
         return params[f"{self.prefix}loading"] if self.fixed_loading is None else self.fixed_loading
 

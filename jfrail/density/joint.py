@@ -121,7 +121,7 @@ def check_loadings(model: JointModel) -> None:
                 f"{key} is 1, since the first outcome sets the scale of the frailty. Give the "
                 "prior to another outcome's loading, or put another outcome first."
             )
-        if hazard.fixed_loading == 0:
+        if not hazard.shares_frailty:
             continue
         fixing = f"priors={{{key!r}: 1}} (in the command, --prior {key}=1)"
         if frailty.is_constant:

@@ -78,17 +78,17 @@ class Likelihood(Part):
 
 
 def _sharing(hazards: Sequence[Hazard]) -> list[int]:
-    return [place for place, hazard in enumerate(hazards) if hazard.fixed_loading != 0]
+    return [place for place, hazard in enumerate(hazards) if hazard.shares_frailty]
 
 
 def _apart(hazard: Hazard) -> Hazard:
     """A loading of 0 is the same as a loading of 1 on no frailty."""
-    return hazard.replace(fixed_loading=1.0) if hazard.fixed_loading == 0 else hazard
+    return hazard if hazard.shares_frailty else hazard.replace(fixed_loading=1.0)
 
 
 def frailty_of(hazard: Hazard, frailty: Frailty) -> Frailty:
     """The frailty that an outcome's rows are laid out for."""
-    return NoFrailty() if hazard.fixed_loading == 0 else frailty
+    return frailty if hazard.shares_frailty else NoFrailty()
 
 
 def room_of(data: Data, frailty: Frailty, clusters: int) -> Room:
@@ -147,7 +147,7 @@ def traits(hazards: Sequence[Hazard], frailty: Frailty, data: Sequence[Data]) ->
     sharing = [hazards[place] for place in _sharing(hazards)]
     outlines = tuple(
         (
-            hazard.fixed_loading == 0 and (hazard.link.is_proportional,),
+            not hazard.shares_frailty and (hazard.link.is_proportional,),
             hazard.strata,
             _most_intervals(frailty, own),
             tuple(term.outline for term in hazard.terms),

@@ -84,7 +84,7 @@ class Cohort(Part):
 def log_frailties(cohorts: Sequence[Cohort], params: Params, key: Array) -> Paths:
     """log W for new clusters, given that their members survived every outcome to its entry."""
     frailty, count = cohorts[0].frailty, cohorts[0].cluster_count
-    sharing = [own for own in cohorts if own.hazard.fixed_loading != 0]
+    sharing = [own for own in cohorts if own.hazard.shares_frailty]
     floors = [own.hazard.floor(params, own.rows) for own in sharing]
     pairs = list(zip(sharing, floors, strict=True))
     selecting = [own for own, floor in pairs if own.entry is not None or floor is not None]

@@ -12,6 +12,8 @@ from jfrail.core.parts import Params, Part
 class Term(Part):
     """One addend. It serves fitted rows and new rows alike."""
 
+    is_random = False
+
     @property
     def outline(self) -> Any:
         """What data must have been coded for, beyond their shapes."""

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jfrail.core.errors import ConvergenceWarning, ModelError, warn
 from jfrail.model.fit import Fit
-from jfrail.posterior.comparison.criteria import added, ranking
+from jfrail.posterior.comparison.criteria import ranking, taken_together
 from jfrail.posterior.comparison.matching import matching_units, together
 from jfrail.posterior.comparison.units import Clusters
 
@@ -58,7 +58,7 @@ def compare(
     tables = {}
     for name, own in entries.items():
         parts = [fit._scores.cross_validated(unit, refit, f"In {name!r}: ") for fit in own]
-        tables[name] = added(parts, data[name][1]).iloc[orders[name]]
+        tables[name] = taken_together(parts, data[name][1]).iloc[orders[name]]
     converged = [not any(fit._problems for fit in own) for own in entries.values()]
     table = ranking(tables).assign(converged=converged)
     if len(unsettled := table.index[~table["converged"]]):

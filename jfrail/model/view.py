@@ -12,7 +12,6 @@ from jfrail.core.parts import Prior, Walk, part_params
 from jfrail.data.design import Covariates, Design
 from jfrail.data.design.joint import JointDesign
 from jfrail.data.design.subjects import history_of
-from jfrail.density.bound import Bound
 from jfrail.density.moves.change_points import COUNT
 from jfrail.density.parameters.priors import DefaultPrior
 from jfrail.plots.base import Facts, View
@@ -50,7 +49,7 @@ class FitView:
         self.facts = Facts(
             outcome=name or None,
             joint=model.design if isinstance(model.design, JointDesign) else None,
-            loading=_loading(model, name),
+            loading=model.known_loading(name),
             design=bound.design,
             followed=by_history(bound.design),
             history=history_of(bound.design),
@@ -171,13 +170,6 @@ class FitView:
 
     def cox_snell_curve(self, residuals: pd.DataFrame) -> pd.DataFrame:
         return cox_snell_curve(self._posterior.model.outcomes[self._name], residuals)
-
-
-def _loading(model: Bound, name: str) -> float | None:
-    given = model.given.get(f"{name}.loading")
-    if isinstance(given, np.ndarray):
-        return float(given.item())
-    return model.hazards[list(model.outcomes).index(name)].fixed_loading
 
 
 def _prior_words(prior: Any) -> str:

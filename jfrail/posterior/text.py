@@ -102,9 +102,7 @@ def _joint_text(bound: JointModel) -> str:
     clusters = f", {_counted(len(design.clusters), 'cluster')}{each}"
     has_clusters = bool(design.cluster_name or not design.groupings)
     lines = [f"{len(design.outcomes)} outcomes, {frailty} frailty{clusters * has_clusters}"]
-    for place, ((name, own), hazard) in enumerate(
-        zip(bound.outcomes.items(), bound.hazards, strict=True)
-    ):
+    for place, (name, own) in enumerate(bound.outcomes.items()):
         about = [f"{own.baseline.name} baseline"]
         about += [] if own.link.is_proportional else [f"link {own.link!r}"]
         about += [_counted(len(own.design.table), "row"), *_events_text(own.design)]
@@ -117,9 +115,8 @@ def _joint_text(bound: JointModel) -> str:
         elif name in design.recurrent:
             about.append("recurrent")
         if not bound.frailty.is_constant:
-            prior = bound.given.get(f"{name}.loading", hazard.fixed_loading)
-            is_fixed = isinstance(prior, np.ndarray | float)
-            about.append(f"loading {np.ravel(prior)[0]:g}" if is_fixed else "loading estimated")
+            loading = bound.known_loading(name)
+            about.append("loading estimated" if loading is None else f"loading {loading:g}")
         more = [*_without_rows_text(own), *_entry_text(own), *_reference_text(own)]
         lines += [
             f"{name}: {own.design.formula}",

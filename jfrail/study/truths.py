@@ -126,7 +126,7 @@ class Meanings:
             return math.nan
         if truth.bound.frailty.is_constant or power == 0:
             return 1.0
-        if self._fitted.frailty.is_constant or hazard.fixed_loading == 0:
+        if self._fitted.frailty.is_constant or not hazard.shares_frailty:
             return truth.mean if power == 1 and math.isfinite(truth.mean) else math.nan
         return self.scale**power
 

@@ -32,6 +32,8 @@ class Membership(NamedTuple):
 class NormalEffects(Term):
     """z'u for the row's level. `params` holds u, shaped (level, column), under `self.key`."""
 
+    is_random = True
+
     def __init__(
         self, grouping: Grouping, index: int, first: int, covariance: Covariance, unit: np.ndarray
     ) -> None:

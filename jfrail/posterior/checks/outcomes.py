@@ -125,11 +125,10 @@ class _OfOutcome(Predictor):
         super().__init__(checked.checks.posterior, source, most_draws=checked.checks.most_draws)
         self._checked, effects = checked, checked.bound.effects
         hazard = self.model.hazards[list(self.model.outcomes).index(checked.name)]
-        if hazard.fixed_loading == 0 or self.model.frailty.is_constant or self.source == 1:
+        if not hazard.shares_frailty or self.model.frailty.is_constant or self.source == 1:
             self.source, hazard = 1.0, hazard.replace(fixed_loading=1.0)
         # Only the outcome's own normal effects reach its queries, as offsets.
-        terms = tuple(term for term in hazard.terms if term not in effects.terms)
-        self._hazard, self._offsets = hazard.replace(terms=terms), None
+        self._hazard, self._offsets = hazard.without_effects(), None
         if effects.terms and isinstance(source, str):
             self._offsets = Offsets(effects, self.draws, conditions=True)
 

@@ -62,7 +62,7 @@ def criteria(posterior: Posterior, table: pd.DataFrame, maximum: float | None) -
     return result
 
 
-def added(tables: Sequence[pd.DataFrame], places: Sequence[np.ndarray]) -> pd.DataFrame:
+def taken_together(tables: Sequence[pd.DataFrame], places: Sequence[np.ndarray]) -> pd.DataFrame:
     """The pointwise table of independent fits taken together, from where each one's units lie."""
     count = max(place.max() for place in places) + 1
     columns = ["elpd_loo", "log_cpo", "log_mean"]

@@ -105,9 +105,7 @@ class Predictor:
 
     @cached_property
     def _hazard(self) -> Hazard:
-        """The normal effects reach a query as offsets."""
-        hazard, effects = self.bound.hazard, self.model.effects
-        return hazard.replace(terms=tuple(x for x in hazard.terms if x not in effects.terms))
+        return self.bound.hazard.without_effects()
 
     def ask(
         self,
@@ -221,7 +219,7 @@ class Predictor:
             len(self._design.clusters),
             zip(self.model.hazards, self._design.outcomes.values(), strict=True),
         )
-        hazards, designs = zip(*(own for own in pairs if own[0].fixed_loading != 0), strict=True)
+        hazards, designs = zip(*(own for own in pairs if own[0].shares_frailty), strict=True)
         cluster = np.concatenate([own.covariates.cluster for own in designs])
         bracketed = np.concatenate([own.outcome.bracketed for own in designs])
         intervals = np.bincount(cluster, bracketed, count).astype(int)

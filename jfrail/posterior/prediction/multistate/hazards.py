@@ -64,7 +64,7 @@ class Averaging:
             own._replace(columns=(own.columns[0], own.columns[1] + params[SHIFT][k]))
             for k, own in enumerate(subject.rows)
         ]
-        self.shares = jnp.array([own.fixed_loading != 0 for own in hazards])[:, None]
+        self.shares = jnp.array([own.shares_frailty for own in hazards])[:, None]
         self.log_w, self.weight, self.log_chance = jnp.zeros(1), jnp.ones(1), jnp.zeros(())
 
     def breaks(self, k: int) -> Array:
@@ -140,7 +140,7 @@ class _ByMoments(Averaging):
     def _exposure(self, waits: Array) -> Array:
         total = jnp.broadcast_to(self.exposure, (len(waits), len(self.ends)))
         for k in self.plan.exits(self.plan.start):
-            if self.hazards[k].fixed_loading != 0:
+            if self.hazards[k].shares_frailty:
                 age = self.subject.age[k] + jnp.zeros_like(waits)
                 total += self._by_period(k, age, age + waits)
         return total
@@ -155,7 +155,7 @@ class _ByMoments(Averaging):
 class _Drifting(_ByMoments):
     def gains(self, edges: Array) -> dict[int, Array]:
         gains, middles = super().gains(edges), (edges[1:] + edges[:-1]) / 2
-        shared = [k for k in gains if self.hazards[k].fixed_loading != 0]
+        shared = [k for k in gains if self.hazards[k].shares_frailty]
         moving = [k for k in shared if k != self.plan.counted]
         total = sum((gains[k] for k in moving), jnp.zeros((len(middles), 1)))
         now = jnp.sum(self.ends[None] < self.subject.begin + middles[:, None], 1, keepdims=True)
@@ -174,7 +174,7 @@ class _Drifting(_ByMoments):
     def rates(self, waits: Array) -> dict[int, Array]:
         mean = self._mean(waits, self._exposure(waits))
         return {
-            k: rate * (1.0 if self.hazards[k].fixed_loading == 0 else mean)
+            k: rate * (mean if self.hazards[k].shares_frailty else 1.0)
             for k, rate in super().rates(waits).items()
         }
 

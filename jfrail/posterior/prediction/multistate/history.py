@@ -14,7 +14,7 @@ from jfrail.data.design.joint import JointDesign
 from jfrail.data.design.subjects import SAME_TIME
 from jfrail.data.tables import as_table
 from jfrail.density.bound import Bound
-from jfrail.posterior.prediction.multistate.starts import Starts, states_of
+from jfrail.posterior.prediction.multistate.starts import Starts, predicted_states
 from jfrail.posterior.prediction.predictor import Source
 
 
@@ -46,7 +46,7 @@ def from_history(
             "later time, or leave out those subjects."
         )
 
-    states, fitted = states_of(model.design), as_joint(model.design)
+    states, fitted = predicted_states(model.design), as_joint(model.design)
     had = _by_subject(rows[rows["is_whole"] & rows["has_event"]], "stop", ends.index, design)
     recurs = np.isin(list(design.outcomes), fitted.recurrent)
     state = np.max(np.where(had.notna() & ~recurs[None], states.target, 0), axis=1)

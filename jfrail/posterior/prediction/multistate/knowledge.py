@@ -61,13 +61,13 @@ class Knowledge:
         self.model, self.designs, self.all_draws = model, list(design.outcomes.values()), draws
         self.design, self.asked = design, np.unique(asked[asked >= 0])
         self.draws = {key: own for key, own in draws.items() if key not in model.effects.keys}
-        self.hazards = tuple(own.replace(terms=own.terms[:2]) for own in model.hazards)
+        self.hazards = tuple(own.without_effects() for own in model.hazards)
         """Less their normal effects, which reach them as offsets."""
         self.offsets = [
             Offsets(own.effects, draws, conditions=True) if own.effects.terms else None
             for own in model.outcomes.values()
         ]
-        self._sharing = [k for k, own in enumerate(model.hazards) if own.fixed_loading != 0]
+        self._sharing = [k for k, own in enumerate(model.hazards) if own.shares_frailty]
         self._block: tuple[int, Any] = -1, None
 
     def known_offset(self, outcome: int, covariates: Covariates) -> np.ndarray:

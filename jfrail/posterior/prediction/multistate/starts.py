@@ -47,7 +47,7 @@ class Starts(NamedTuple):
         return distinct(first, self.given, self.state, self.age, *others)
 
 
-def states_of(design: Design | JointDesign) -> States:
+def predicted_states(design: Design | JointDesign) -> States:
     """An only outcome is taken to lead to a state of its own, as its first event does."""
     if isinstance(design, Design):
         return States((EVENT_FREE, "event"), (0,), (1,))
@@ -119,7 +119,7 @@ def from_rows(
     state: Any,
 ) -> Starts:
     """Subjects of whom it is known only that they are in this state at `given`."""
-    states = states_of(model.design)
+    states = predicted_states(model.design)
     place = checked_state(states, state)
     if given and place not in reached_from(states, {0}):
         raise ModelError(

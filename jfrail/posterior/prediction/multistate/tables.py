@@ -171,7 +171,7 @@ def _check_first_events(starts: reading.Starts, lines: list[Line]) -> None:
 
 def _check_mean(posterior: Posterior, lines: list[Line]) -> None:
     hazards = posterior.model.hazards
-    is_shared = any(hazards[line.place].fixed_loading != 0 for line in lines)
+    is_shared = any(hazards[line.place].shares_frailty for line in lines)
     if is_shared and has_no_mean(posterior):
         raise ModelError(
             f"Under {posterior.model.frailty.name} frailty W has no mean, so a new cluster's "

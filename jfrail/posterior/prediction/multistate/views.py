@@ -10,7 +10,7 @@ from jfrail.data.design.states import States
 from jfrail.density.bound import Bound
 from jfrail.posterior.prediction import request
 from jfrail.posterior.prediction.multistate.forecast import View, restarting
-from jfrail.posterior.prediction.multistate.starts import Starts, reached_from, states_of
+from jfrail.posterior.prediction.multistate.starts import Starts, predicted_states, reached_from
 
 _OF_SURVIVAL = ("survival", "restricted_mean", "quantile")
 
@@ -26,7 +26,7 @@ class Line(NamedTuple):
 
 def lines_of(model: Bound, kind: str, outcome: Any, starts: Starts) -> tuple[str, list[Line]]:
     """The column that tells the curves apart, if there is one, and the curves."""
-    states, names = states_of(model.design), list(model.outcomes)
+    states, names = predicted_states(model.design), list(model.outcomes)
     place = request.checked_outcome(names, outcome)
     if kind == "state":
         if place is not None:
