@@ -9,17 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfrail.core.parts import Params
-from jfrail.data.design import Design
-from jfrail.data.design.joint import JointDesign
-from jfrail.data.design.states import ONLY_OUTCOME, States
+from jfrail.data.design.states import States
 from jfrail.density.data import Data
 from jfrail.density.follow_up import ended, in_pieces, one_event, recurrent_events, with_room
 from jfrail.density.pure_options import Censoring
 from jfrail.density.simulation import Cohort, log_frailties, passage
-
-
-def states_of(design: Design | JointDesign) -> States:
-    return design.states if isinstance(design, JointDesign) else ONLY_OUTCOME
 
 
 def simulated(

@@ -17,7 +17,7 @@ from jfrail.density.bound import Bound
 from jfrail.density.data import Data, JointData, together
 from jfrail.density.effects.model import Effects
 from jfrail.density.evaluate import lent
-from jfrail.density.histories import simulated, states_of
+from jfrail.density.histories import simulated
 from jfrail.density.likelihood import Likelihood, traits
 from jfrail.density.model_parameters import ModelParameters, normalised
 from jfrail.density.moves.locations import LOCATIONS
@@ -75,7 +75,7 @@ class PureModel(Part):
     def __init__(self, bound: Bound) -> None:
         parts = lent((bound.hazards, bound.frailty, bound.parameters))
         self._hazards, self._frailty, self._parameters = parts
-        self._names, self._states = tuple(bound.outcomes), states_of(bound.design)
+        self._names, self._states = tuple(bound.outcomes), bound.design.states
 
     @property
     def dimension(self) -> int:

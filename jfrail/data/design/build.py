@@ -26,7 +26,7 @@ from jfrail.data.design.new_data import labelled_rows, like_fitted
 from jfrail.data.design.outcome import add_entry, both_sides_notes, read_outcome
 from jfrail.data.design.records import Record, read_clusters
 from jfrail.data.design.request import Request
-from jfrail.data.design.states import ONLY_OUTCOME
+from jfrail.data.design.states import ONLY_OUTCOME, States
 from jfrail.data.design.subjects import grouping_of_subjects
 from jfrail.data.design.timelines import read_timelines
 from jfrail.data.design.writeback import write_outcomes
@@ -77,6 +77,10 @@ class Design:
             "of its own. Add cluster(id), with the column of the subjects' ids, or pass "
             "frailty='none'."
         ]
+
+    @property
+    def states(self) -> States:
+        return ONLY_OUTCOME
 
     @property
     def outcomes(self) -> dict[str, "Design"]:
