@@ -156,7 +156,7 @@ class Reach:
             self._visit(kind.__bases__)
             self._tables.append(members := vars(kind))
             for name in list(members):
-                if not name.startswith("__") or name in _SPECIAL_METHODS:
+                if not name.startswith(("__", "_abc_")) or name in _SPECIAL_METHODS:
                     self._follow(members, name)
 
     def _visit_function(self, function: FunctionType) -> None:
