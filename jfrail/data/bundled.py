@@ -8,6 +8,7 @@ from jfrail.core.errors import DataError, choices
 
 __all__ = ["catalog", "load"]
 
+_NO_FRAILTY = "; fit this formula with the frailty 'none'"
 _SETS = {
     "kidney": (
         "Days to catheter infection, twice in each of 38 dialysis patients",
@@ -38,12 +39,14 @@ _SETS = {
         "Surv(start, stop, recurrence) ~ treatment + number + terminal(death) + cluster(id)",
     ),
     "mgus2": (
-        "Months to progression (cause 1) or death (2) in 1,384 patients with gammopathy",
+        "Months to progression (cause 1) or death (2) in 1,384 patients with gammopathy"
+        + _NO_FRAILTY,
         "Competing(etime, cause) ~ age + male",
     ),
     "colon": (
-        "Days to recurrence of colon cancer, and to death before or after it, in 929 patients",
-        "Competing(rtime, first, censored='none') ~ lev + lev5fu + node4 + cluster(id)",
+        "Days to recurrence of colon cancer, and to death before or after it, in 929 patients"
+        + _NO_FRAILTY,
+        "Competing(rtime, first, censored='none') ~ lev + lev5fu + node4",
     ),
 }
 

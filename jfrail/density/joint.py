@@ -1,6 +1,6 @@
 """Several outcomes that share one frailty, each through a power of it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -85,7 +85,19 @@ class JointModel(Bound):
         return [
             *self.design.notes,
             *(f"{', '.join(names)}: {note}" for note, names in whose.items()),
+            *self._identification_notes(),
         ]
+
+    def _identification_notes(self) -> Iterator[str]:
+        shown = self.parameters.shown.items()
+        is_estimated = any(key.startswith("frailty.") and own.free.any() for key, own in shown)
+        if is_estimated and self.design.allows_one_event_per_cluster:
+            yield (
+                "The outcomes compete and each cluster is one subject, so no cluster can have two "
+                "events. Only the baselines' shapes and the covariates then identify the frailty's "
+                "variance. Unless you trust those, pass frailty='none' (in the command, --frailty "
+                "none), or name groups of several subjects in cluster()."
+            )
 
     def with_outcomes(self, outcomes: Mapping[str, BoundModel]) -> Bound:
         designs = {name: own.design for name, own in outcomes.items()}

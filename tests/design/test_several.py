@@ -182,8 +182,8 @@ SLOPES = {"recurrence": PAIR["recurrence"] + " + (1 | size)"}
 UNUSED = MGUS.astype({"cause": pd.CategoricalDtype(range(4))})
 PADDED = both(*(BLADDER.assign(id=BLADDER["id"].map(x.format)) for x in ("p{}", "p{:03}")))
 REFUSED = [
-    ("Surv(etime, cause) ~ 1", MGUS, {}, r"Competing\(time, cause"),
-    ("Surv(etime, cause, type='mstate') ~ 1", MGUS, {}, "Competing"),
+    ("Surv(etime, cause) ~ 1", MGUS, {}, "Competing in place of Surv.*frailty='none'"),
+    ("Surv(etime, cause, type='mstate') ~ 1", MGUS, {}, r"write Competing\(etime, cause\)"),
     ("Competing(etime, cause, censored=NA) ~ 1", MGUS, {}, "fill any empty cells"),
     ("Competing(etime, cause) ~ 1", MGUS.replace({"cause": {0: np.nan}}), {}, "fill it with"),
     ("Competing(etime, age) ~ 1", MGUS, {}, "limit is 20"),

@@ -50,6 +50,15 @@ class JointDesign:
         every = (own for design in self.outcomes.values() for own in design.groupings)
         return tuple({own.name: own for own in every}.values())
 
+    @property
+    def allows_one_event_per_cluster(self) -> bool:
+        """Whether any event ends its subject's follow-up, and no cluster has two subjects."""
+        if not set(self.states.target) <= set(self.states.absorbing):
+            return False
+        cluster = np.concatenate([own.covariates.cluster for own in self.outcomes.values()])
+        subject = np.concatenate([self.subjects[name] for name in self.outcomes])
+        return bool(pd.Series(subject).groupby(cluster).nunique().max() == 1)
+
     def take(self, rows: Mapping[str, np.ndarray]) -> "JointDesign":
         """These rows (positions or a mask) of each outcome, with the same labels and codes."""
         return replace(

@@ -5,7 +5,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 from jaxtyping import Float
 
-from jfrail.core.errors import DataError
+from jfrail.core.errors import DataError, suggestion
 from jfrail.data.design.identify import NAME_THEM
 from jfrail.data.design.records import (
     Record,
@@ -50,7 +50,7 @@ def check_order(records: Records, states: States) -> Paths:
 
 
 def _refuse(name: str, own: Record, rows: np.ndarray, fault: str, remedy: str) -> NoReturn:
-    if own.parsed.subject is None:
+    if own.parsed.subject is None and np.bincount(own.subject).max() > 1:
         remedy += f" If the rows are of different subjects, {NAME_THEM}."
     with about(name):
         raise DataError(f"{fault}: see {own.response} in {own.rows(rows)}. {remedy}")
@@ -124,12 +124,23 @@ def _check_entered(records: Records, states: States, paths: Paths) -> None:
         appears = ~own.outcome.idle & np.isnan(paths.entered[source, own.subject])
         if (rows := appears & ~np.isin(began[own.subject], (-1, source))).any():
             what = "has an event" if own.outcome.events[rows].any() else "is at risk"
+            state, first = states.names[source], states.names[began[own.subject[rows][0]]]
+            remedy = (
+                "If it did enter that state, add the transition. If not, set start = stop with no "
+                "event in these rows, or leave them out of this outcome's own table. Then either "
+                f"leave the subject censored where its time in {first!r} now ends, or extend that "
+                "time to the end of its follow-up, with any event there, which assumes that it "
+                "made no transition in between."
+            )
+            if states.is_initial(source):
+                near = suggestion(state, (x for x in states.names if x != state))
+                remedy = f"No outcome in transitions leads to {state!r}. {near or 'Add one.'}"
             _refuse(
                 name,
                 own,
                 rows,
-                f"A subject {what} in the state {states.names[source]!r}, but began in "
-                f"{states.names[began[own.subject[rows][0]]]!r} and has no transition to it",
-                f"Add that transition, or remove those rows. {_OWN_ROWS}",
+                f"A subject {what} in the state {state!r}, but began in {first!r} and has no "
+                "transition to it",
+                remedy,
             )
         began[own.subject[appears]] = source

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from jfrail.core.errors import FormulaError
 from jfrail.data.design.arrays import OutcomeKind
 from jfrail.data.design.functions import bind, complete
+from jfrail.data.design.status import ON_COMPETING
 from jfrail.data.design.syntax import Node, parse
 
 _TYPES = {
@@ -15,8 +16,7 @@ _TYPES = {
     "interval": "Surv(left, right, type='interval2'), or Surv(left, right, code, type='interval')",
     "counting": "Surv(start, stop, event)",
     "interval2": "Surv(left, right, type='interval2')",
-    "mstate": "Competing(time, state, censored='censor') for all the causes, or one outcome at a "
-    "time, as in Surv(time, state == 'relapse'), which censors the rest",
+    "mstate": "Competing(time, cause)",
 }
 
 
@@ -70,6 +70,12 @@ def read_response(node: Node) -> Response:
             left = _filled("ifelse(e == 2, 0, a)", **known)
             right = _filled("ifelse(e == 0, Inf, ifelse(e == 3, b, a))", **known)
             return Response("interval", (left, right))
+        case "mstate", [_, *_, cause]:
+            columns = ", ".join(x.text for x in parts)
+            raise FormulaError(
+                f"For {node.text}, write Competing({columns}), which fits every value of "
+                f"{cause.label!r} as a cause. {ON_COMPETING}"
+            )
     raise FormulaError(f"{node.text} cannot be fitted as it stands. Write {_TYPES[kind]}.")
 
 

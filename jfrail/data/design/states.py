@@ -1,5 +1,6 @@
 """The states that a subject moves between, and the two that each outcome joins."""
 
+import re
 from collections.abc import Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from numbers import Integral
@@ -58,6 +59,16 @@ def _is_name(state: object) -> bool:
     return isinstance(state, str | Integral) and bool(str(state).strip())
 
 
+def _check_spelling(names: Sequence[str]) -> None:
+    seen: dict[str, str] = {}
+    for name in names:
+        if (other := seen.setdefault(re.sub(r"[\s_]", "", name).casefold(), name)) != name:
+            raise ModelError(
+                f"transitions has the states {other!r} and {name!r}, which differ only in case or "
+                "spacing. Spell them alike if they are one state, and otherwise rename one."
+            )
+
+
 def joined_by(outcomes: Sequence[str], transitions: Any) -> States:
     """From the user's `transitions`, which are checked."""
     example = "as in {'relapse': ('well', 'ill'), 'death': ('ill', 'dead')}"
@@ -70,6 +81,7 @@ def joined_by(outcomes: Sequence[str], transitions: Any) -> States:
     if lacking := [name for name in outcomes if name not in pairs]:
         raise ModelError(f"transitions lacks {lacking[0]!r}. Give two states for every outcome.")
     edges = [(str(pairs[name][0]), str(pairs[name][1])) for name in outcomes]
+    _check_spelling([state for edge in edges for state in edge])
     sorter: TopologicalSorter[str] = TopologicalSorter()
     for source, target in edges:
         sorter.add(source)

@@ -17,6 +17,11 @@ _EVENT = re.compile(
 )
 _NAMED_FOR_SURVIVAL = re.compile(r"(?:is|still)?[_. ]?(?:alive|living|survived|event[_. ]?free)")
 
+ON_COMPETING = (
+    "Unless 0 marks no event, name the value that does with censored=. With no cluster() term, or "
+    "one subject to a cluster, also pass frailty='none'."
+)
+
 
 def _leaning(label: object) -> int:
     """1 if the words speak of an event, -1 if of its absence, and 0 if of both or neither."""
@@ -44,7 +49,7 @@ def ask_for_event(name: str, values: list[Any]) -> str:
         advice += (
             " Join several with |. Every other value counts as censored, so first empty any "
             "cell whose status is unknown. If the values are competing events, write "
-            f"Competing(time, {name}, censored=...), with the value that marks no event."
+            f"Competing in place of Surv. {ON_COMPETING}"
         )
     return advice
 

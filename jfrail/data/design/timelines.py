@@ -10,12 +10,14 @@ from jfrail.core.errors import DataError, FormulaError
 from jfrail.data.design.clocks import on_own_clock
 from jfrail.data.design.columns import name_rows
 from jfrail.data.design.coverage import follow_up_notes, instant_notes
+from jfrail.data.design.endings import undeclared_notes
 from jfrail.data.design.evaluate import Evaluator, Memory
 from jfrail.data.design.formula import Formula
 from jfrail.data.design.functions import needed_columns
 from jfrail.data.design.identify import NAME_THEM, with_subjects
 from jfrail.data.design.matching import check_some_shared
 from jfrail.data.design.missing import incomplete_rows, known_events
+from jfrail.data.design.never_entered import check_later_starts
 from jfrail.data.design.order import Paths, check_order
 from jfrail.data.design.outcome import add_entry, read_outcome
 from jfrail.data.design.records import Record, Records, about, read_clusters, read_labels
@@ -33,6 +35,7 @@ def read_timelines(
 ) -> tuple[dict[str, Record], list[str]]:
     """The records of a fit, and the notes that are about more than one outcome."""
     formulas = _with_one_subject(formulas)
+    check_later_starts(formulas, tables, states, shares_table)
     gone, dropped = Masks(), {}
     for name, parsed in formulas.items():
         with about(name):
@@ -59,6 +62,8 @@ def read_timelines(
         check_some_shared(first.parsed.cluster.label, first.clusters, places)
     paths = check_order(records, states)
     notes += follow_up_notes(records, states, paths)
+    if len(records) > 1:
+        notes += undeclared_notes(records)
     for (name, own), source in zip(list(records.items()), states.source, strict=True):
         said = tuple(instant_notes(name, records, source, states))
         records[name] = own._replace(dropped=tuple(dropped[name]), notes=said)

@@ -8,13 +8,15 @@ import pandas as pd
 
 from jfrail.core.errors import DataError, ModelError, first_few, warn
 from jfrail.data.design import Covariates, Design
-from jfrail.data.design.columns import find_column, locate, positions
+from jfrail.data.design.columns import find_column
 from jfrail.data.design.histories import as_joint, histories_of
 from jfrail.data.design.joint import JointDesign
 from jfrail.data.design.subjects import SAME_TIME
 from jfrail.data.tables import as_table
 from jfrail.density.bound import Bound
+from jfrail.posterior.prediction.multistate.coming import carried_on, from_newdata, last_rows
 from jfrail.posterior.prediction.multistate.starts import Starts, predicted_states
+from jfrail.posterior.prediction.multistate.unobserved import warn_of_unobserved
 from jfrail.posterior.prediction.predictor import Source
 
 
@@ -35,7 +37,7 @@ def from_history(
     last = rows.groupby("subject").tail(1).set_index("subject").sort_index()
     labels, id_column = _labels(design, last)
     ends = rows.groupby("subject")["stop"].max()
-    now = ends if given is None else pd.Series(given, ends.index)
+    now = ends if given is None else pd.Series(given, ends.index, float)
     rows["now"] = now[rows["subject"]].to_numpy()
     rows["is_whole"] = rows["stop"] <= rows["now"] * (1 + SAME_TIME)
     rows["is_past"] = rows["is_whole"] | (rows["start"] < rows["now"])
@@ -62,12 +64,15 @@ def from_history(
             "`given` out to predict from each one's last time."
         )
 
-    subjects, labels = ends.index[is_open], labels[is_open]
+    ended = had.where(had.notna() & ~recurs[None]).set_axis(list(design.outcomes), axis=1)
+    warn_of_unobserved(rows, ended, state, design.states, labels)
+
+    latest, labels = last_rows(design, begun, ends.index[is_open]), labels[is_open]
     age = _ages(design, rows, had[is_open], now[is_open], labels)
     if newdata is None:
-        covariates = _carried_on(design, begun, subjects)
+        covariates = carried_on(design, latest)
     else:
-        covariates = _from_newdata(design, as_table(newdata), labels, id_column)
+        covariates = from_newdata(design, latest, as_table(newdata), labels, id_column)
     if isinstance(source, str):
         _check_levels(design, covariates)
     else:
@@ -84,7 +89,7 @@ def from_history(
         age,
         _cut(design, rows),
         last["cluster"].to_numpy()[is_open],
-        (had.notna().to_numpy() & ~recurs[None])[is_open],
+        ended.notna().to_numpy()[is_open],
     )
 
 
@@ -117,6 +122,7 @@ def _rows(design: JointDesign) -> pd.DataFrame:
             "cluster": own.covariates.cluster,
             "start": outcome.start,
             "stop": outcome.last_time,
+            "entry": np.where(outcome.entry > 0, outcome.entry, np.nan),
             "has_event": outcome.total_events > 0,
             "origin": 0.0 if own.outcome.origin is None else own.outcome.origin,
         }
@@ -204,50 +210,6 @@ def _cut(design: JointDesign, rows: pd.DataFrame) -> JointDesign:
         kept[name] = kept[name] | ((outcome.entry > 0) & (mine["start"] <= mine["now"]).to_numpy())
         outcomes[name] = replace(own, outcome=outcome)
     return replace(design, outcomes=outcomes).take(kept)
-
-
-def _carried_on(
-    design: JointDesign, begun: pd.DataFrame, subjects: pd.Index
-) -> tuple[Covariates, ...]:
-    """From each outcome's last row; where it has none, from the subject's last row of any."""
-    # A row that starts at the cut serves only if there is no other.
-    begun = begun.sort_values("is_past", kind="stable")
-    places = _by_subject(begun, "place", subjects, design)
-    last, designs = begun.groupby("subject").last().loc[subjects], list(design.outcomes.values())
-    found = []
-    for k, (name, own) in enumerate(design.outcomes.items()):
-        if places[k].notna().all():
-            found.append(own.covariates.take(places[k].to_numpy(int)))
-            continue
-        outcome = np.where(places[k].notna(), k, last["outcome"])
-        place = places[k].fillna(last["place"]).to_numpy(int)
-        table = pd.concat([designs[j].table.iloc[[i]] for j, i in zip(outcome, place, strict=True)])
-        try:
-            found.append(own.encode(table))
-        except DataError as error:
-            raise DataError(
-                f"The history has no row of {name!r} for some subject, and its other rows cannot "
-                f"give that outcome's covariates. Pass them in newdata. {error}"
-            ) from None
-    return tuple(found)
-
-
-def _from_newdata(
-    design: JointDesign, table: pd.DataFrame, labels: pd.Index, id_column: str | None
-) -> tuple[Covariates, ...]:
-    rows = np.zeros(len(labels), int)
-    if id_column and positions(table, id_column) and (len(table) > 1 or len(labels) > 1):
-        ids = pd.Index(find_column(table, id_column))
-        rows = locate(ids, labels.to_series()) if ids.is_unique else rows - 1
-    elif len(table) > 1:
-        rows -= 1
-    if (rows < 0).any():
-        each = f", or one for each subject with its {id_column!r}" if id_column else ""
-        raise DataError(
-            f"With history=, newdata has the covariates to come, and it has no single row for "
-            f"{first_few(labels[rows < 0])}. Give one row for all{each}."
-        )
-    return tuple(own.encode(table).take(rows) for own in design.outcomes.values())
 
 
 def _check_levels(design: JointDesign, coming: tuple[Covariates, ...]) -> None:
