@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jfrail as jf
-from jfrail.errors import JfrailWarning
+from jfrail.errors import DataError, JfrailWarning
 from jfrail.model.model import bound_of
 from jfrail.posterior.prediction.multistate.history import from_history
 
@@ -43,6 +43,8 @@ def test_columns_that_newdata_lacks_carry_on(joint):
             np.testing.assert_array_equal(own.x, expected)
     with pytest.warns(JfrailWarning, match="Did you mean 'number'"):
         read(joint, both, {"numbr": 5})
+    with pytest.raises(DataError, match="no single row for Bob"):
+        read(joint, both, {"id": ["Ann"], "number": 5})
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jfrail.core.errors import DataError, some, suggestion, warn
+from jfrail.core.errors import DataError, first_few, some, suggestion, warn
 from jfrail.data.design import Covariates
 from jfrail.data.design.columns import find_column, locate, positions
 from jfrail.data.design.functions import used_columns
