@@ -17,6 +17,7 @@ from jfrail.density.parameters.priors import DefaultPrior
 from jfrail.plots.base import Facts, View
 from jfrail.posterior.change_points import change_points_of
 from jfrail.posterior.checks.histories import by_history
+from jfrail.posterior.checks.incidence import with_earlier_events
 from jfrail.posterior.checks.outcomes import chosen
 from jfrail.posterior.checks.residuals import cox_snell_curve
 from jfrail.posterior.comparison.matching import matching_units
@@ -74,6 +75,11 @@ class FitView:
 
     def alone(self) -> "Fit":
         return type(self.fit)(self._posterior.of_outcome(self._name))
+
+    def by_earlier_events(self, column: str) -> "FitView":
+        assert self.facts.joint is not None
+        model = self._posterior.model.with_design(with_earlier_events(self.facts.joint, column))
+        return FitView(type(self.fit)(replace(self._posterior, model=model)))
 
     def for_checks(
         self, cells: int, fewest: int = 200, clusters: np.ndarray | None = None

@@ -61,6 +61,9 @@ class View(Protocol):
     def alone(self) -> Any:
         """A fit of this outcome that answers for its baseline, and not for the frailty."""
 
+    def by_earlier_events(self, column: str) -> "View":
+        """The same fit, whose data have a column of the recurrences before each row."""
+
     def affordable(
         self, cells: int, fewest: int = 200, clusters: np.ndarray | None = None
     ) -> tuple[Any, str]:

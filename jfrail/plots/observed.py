@@ -35,7 +35,10 @@ def fitted_curves(view: View, by: str | None, outcome: Any) -> tuple[pd.DataFram
     fit, thinning = view.for_checks(3 * len(view.facts.design.table))
     table, known = fit.fitted_curves(by, outcome=outcome), own_values(view.facts)
     is_known = bool(known) and table["frailty"].iloc[0] == "cluster"
-    return table, f"The model's curve uses {known}.\n{thinning}".strip() if is_known else thinning
+    notes = [f"The model's curve uses {known}." * is_known, thinning]
+    if table["mean"].isna().any():
+        notes.append("The model is not drawn where it depends on a state with nobody at risk.")
+    return table, "\n".join(filter(None, notes))
 
 
 def group_name(by: str | None, group: Any) -> str:
@@ -74,7 +77,6 @@ def against_data(view: View, by: str | None, outcome: Any, ax: Axes | None) -> F
 
 def _draw(ax: Axes, facts: Facts, table: pd.DataFrame, by: str | None) -> list[tuple[Any, str]]:
     members, outcome = facts.design.groups(by), facts.design.outcome
-    outcome = outcome.on_calendar() if facts.joint else outcome
     entries, parts = [], table.groupby("group", sort=False)
     for (group, own), colour in zip(parts, COLOURS, strict=False):
         if len(parts) <= MOST_BANDS:
@@ -84,6 +86,8 @@ def _draw(ax: Axes, facts: Facts, table: pd.DataFrame, by: str | None) -> list[t
         (fitted,) = ax.plot(own["time"], own["mean"], color=colour, linewidth=2, gid="estimate")
         shade, rows = INK if by is None else colour, members.get(group, np.empty(0, int))
         style = canvas.observed_style(outcome.take(rows), own["time"])
+        if facts.joint and outcome.kind != "counts":
+            style = "steps-post"
         ax.plot(own["time"], own["observed"], color=shade, lw=0.9, drawstyle=style, gid="observed")
         entries.append((fitted, group_name(by, group) or "Model"))
     # The limits fly apart where few are at risk, and must not set the scale.

@@ -179,7 +179,9 @@ def _stack(ax: Axes, table: pd.DataFrame, states: tuple[str, ...]) -> canvas.Ent
     ]
     if "observed" in table:
         edges = wide["observed"][order[:-1]].to_numpy(float).cumsum(axis=1)
-        lines = ax.plot(wide.index, edges, color=INK, lw=0.9, gid="observed")
+        lines = ax.plot(
+            wide.index, edges, color=INK, lw=0.9, drawstyle="steps-post", gid="observed"
+        )
         entries.append((lines[0], "Data (Aalen-Johansen)"))
     ax.set(xlim=(wide.index[0], wide.index[-1]), ylim=(0, 1))
     return entries

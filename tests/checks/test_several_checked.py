@@ -6,7 +6,8 @@ from checks.joint_layouts import COEF, LAYOUTS, LOADING, RATES, SHAPE, at_truth,
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jfrail.core.errors import JfrailWarning, ModelError
+from jfrail.core.errors import DataError, JfrailWarning, ModelError
+from jfrail.model.view import FitView
 
 
 def exposure(rows, name):
@@ -38,6 +39,35 @@ def test_the_true_models_curves_are_within_their_limits(layout):
     assert table["observed"].between(table["observed_low"], table["observed_high"]).all()
     totals = table[table["kind"] == "state"].groupby("time")[["observed", "mean"]].sum()
     assert_allclose(totals, 1)
+
+
+def test_curves_are_blank_while_a_state_before_them_has_nobody_at_risk():
+    data, (formulas, options) = made("illness_death", 0, 400), LAYOUTS["illness_death"]
+    # With short stays, the state empties and fills again.
+    ill = data["after"]
+    data["after"] = ill.assign(stop=np.minimum(ill["stop"], ill["start"] + 0.1))
+    table = fit_at(truth("illness_death"), formulas, data, **options).fitted_curves()
+    start, stop = data["after"][["start", "stop"]].to_numpy().T
+    time = table[["time"]].to_numpy()
+    is_empty = ~((start < time) & (time <= stop)).any(axis=1) & (time[:, 0] > start.min())
+    follows = table["state"].isin(["ill", "dead"]) | table["outcome"].eq("after")
+    assert is_empty.any()
+    for column in ("mean", "low", "high", "observed_low", "observed_high"):
+        assert table[column].isna().equals(follows & is_empty)
+    assert table["observed"].notna().all()
+
+
+def test_rows_are_grouped_by_the_recurrences_before_them():
+    rows = FitView(at_truth("recurrences")).by_earlier_events("k").facts.whole.outcomes["death"]
+    earlier = rows.table.groupby("id").cumcount().map({0: "0", 1: "1"}).fillna("2 or more")
+    assert rows.table["k"].tolist() == earlier.tolist()
+
+
+def test_a_small_group_is_told_how_to_merge():
+    data = made("recurrences", 0, 400).assign(k=lambda rows: rows.groupby("id").cumcount())
+    formulas, options = LAYOUTS["recurrences"]
+    with pytest.raises(DataError, match=r"data\['k'\].clip\(upper=2\)"):
+        fit_at(truth("recurrences"), formulas, data, **options).goodness_of_fit(by="k")
 
 
 def test_a_wrong_hazard_leaves_the_limits():

@@ -10,6 +10,7 @@ from plots.drawn import marks, points, tick_texts
 import jfrail as jf
 from jfrail.model.view import FitView
 from jfrail.plots.report import outcomes
+from jfrail.plots.report.checks import checks
 
 pytestmark = pytest.mark.filterwarnings("ignore::jfrail.JfrailWarning")
 
@@ -28,6 +29,8 @@ def test_incidences_against_the_data():
     for gid, column in (("estimate", "mean"), ("observed", "observed")):
         for line, own in zip(marks(figure, gid), parts, strict=True):
             assert_allclose(line.get_xydata(), own[["time", column]])
+    lines = [*marks(figure, "observed"), *marks(fit.plot.states(), "observed")]
+    assert {line.get_drawstyle() for line in lines} == {"steps-post"}
     with pytest.raises(jf.ModelError, match="no survival plot, because it has several"):
         fit.plot.survival()
 
@@ -65,6 +68,12 @@ def test_the_loading_in_words():
     assert "by about 1.74" in words
 
 
+def test_the_report_shows_deaths_by_earlier_recurrences():
+    view = FitView(at_truth("recurrences"))
+    (block,) = (x for x in checks(view, view.fit.plot, False) if "earlier recurrences" in x.name)
+    assert "“death”" in block.make()
+
+
 def test_the_report_is_whole_and_keeps_names_as_text(tmp_path):
     (formulas, _), name = LAYOUTS["competing"], r"<b>$\bad{$"
     params = {key.replace("death", name): value for key, value in truth("competing").items()}
@@ -74,5 +83,6 @@ def test_the_report_is_whole_and_keeps_names_as_text(tmp_path):
     page = (tmp_path / "page.html").read_text()
     assert "could not include" not in page
     assert "<b>" not in page
+    assert r"<title>Survival analysis: relapse, &lt;b&gt;$\bad{$</title>" in page
     assert "The outcomes compete" in page
     assert page.count("A test of the events") == 2

@@ -47,7 +47,8 @@ def write_report(view: View, path: Path, refit: bool | None) -> None:
     first = page.section("Warnings", notes)
     designs, footer = view.facts.whole.outcomes, f"Made by jfrail {__version__}."
     formula = "\n".join(f"{name}: " * bool(name) + own.formula for name, own in designs.items())
-    document = page.document("Survival analysis", formula, [first, *body], footer)
+    topic = ", ".join(designs) or formula
+    document = page.document("Survival analysis", topic, formula, [first, *body], footer)
     with replacing(path) as draft:
         draft.write_text(document, encoding="utf-8", errors="replace")
     for text, category in raised.items():

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _MOST_GROUPS = 3
 _SIGNIFICANT = 0.05
+_EARLIER = "earlier recurrences"
 _BUNCHED = (
     " Steps that start above it and end below suggest that events come in bursts, which a model "
     "of the gap times between them may describe better."
@@ -71,6 +72,23 @@ def _verdict(view: View) -> str:
     )
 
 
+def _by_earlier_events(view: View) -> Iterator[Block]:
+    """The overall curves cannot show a wrong loading, since each baseline makes up for it."""
+    if not (joint := view.facts.joint) or not joint.recurrent:
+        return
+    grouped = view.by_earlier_events(_EARLIER)
+    for name in joint.terminal:
+        if len(grouped.facts.whole.outcomes[name].groups(_EARLIER)) > 1:
+            yield picture(
+                f"the incidence of “{name}” by the number of earlier recurrences",
+                partial(Plots(grouped).incidence, by=_EARLIER, outcome=name),
+                f"The same curves for “{name}”, with each row grouped by the recurrences before "
+                "it. If the data's curves lie further apart than the model's, the outcomes are "
+                "more closely tied than the model allows. Subjects move between the groups, so "
+                "these are checks and not predictions. The later groups start with few at risk.",
+            )
+
+
 def checks(view: View, plot: Plots, refit: bool | None) -> Iterator[Block]:
     design, views = view.facts.whole, view.outcomes()
     recurring = [own.facts for own in views if own.facts.history == "recurrent"]
@@ -91,6 +109,7 @@ def checks(view: View, plot: Plots, refit: bool | None) -> Iterator[Block]:
     )
     for own in views:
         yield Block("the test of fit", partial(_test, own))
+    yield from _by_earlier_events(view)
     for facts in recurring:
         if not facts.followed.cluster_name or refusal("counts", facts):
             continue

@@ -85,12 +85,12 @@ def section(title: str, blocks: Iterable[Html]) -> Html:
     return Html("\n".join([f"<section><h2>{escape(title)}</h2>", *blocks, "</section>"]))
 
 
-def document(title: str, formula: str, sections: Iterable[Html], footer: str) -> str:
+def document(title: str, topic: str, formula: str, sections: Iterable[Html], footer: str) -> str:
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-        f"<title>{escape(title)}: {escape(formula)}</title>",
+        f"<title>{escape(title)}: {escape(topic)}</title>",
         f"<style>{_STYLE}</style>\n</head>\n<body>\n<main>",
         f"<h1>{escape(title)}</h1>\n<p><code>{escape(formula)}</code></p>",
         *sections,

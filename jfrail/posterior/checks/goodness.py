@@ -31,7 +31,8 @@ def _tests(checked: Checked, breaks: Any, by: str | None) -> pd.DataFrame:
     members, rows_of_table = design.groups(by), []
     design.warn_if_outcome(by)
     edges = {
-        label: _edges(design.outcome.take(rows), breaks, label) for label, rows in members.items()
+        label: _edges(design.outcome.take(rows), breaks, label, by)
+        for label, rows in members.items()
     }
     expectation, cluster = Expectation(checked), design.covariates.cluster
     # Kaplan-Meier is nobody's chance where other outcomes intervene.
@@ -93,7 +94,7 @@ def _p_value(found: Discrepancy, group: str, rough: float) -> tuple[float, float
     return float(chdtrc(mean / scale, found.statistic / scale)), mean
 
 
-def _edges(outcome: Outcome, breaks: Any, label: Any) -> np.ndarray:
+def _edges(outcome: Outcome, breaks: Any, label: Any, by: str | None) -> np.ndarray:
     """The first time at risk, then the breaks."""
     first, last = outcome.start.min(), outcome.last_time.max()
     if breaks is not None:
@@ -110,9 +111,13 @@ def _edges(outcome: Outcome, breaks: Any, label: Any) -> np.ndarray:
     events = np.repeat(placed(outcome), outcome.total_events)
     count = min(_MOST_INTERVALS, len(events) // _LEAST_EVENTS)
     if count < 2:
+        merge = (
+            "Merge groups in a new column, fit the data with it, and pass it as by. To cap a "
+            f"count, use data[{by!r}].clip(upper=2). Or use"
+        )
         raise DataError(
             f"Group {label!r} has {len(events)} events, and the test needs {2 * _LEAST_EVENTS}. "
-            "Use larger groups, or fitted_curves()."
+            f"{'Use' if by is None else merge} fitted_curves()."
         )
     return np.unique([first, *np.quantile(events, np.arange(1, count) / count)])
 

@@ -61,6 +61,25 @@ def fitted_curves(checks: Checks, by: str | None, outcome: Any, level: float) ->
     return table[["group", *table.columns[:-1]]]
 
 
+def with_earlier_events(design: JointDesign, column: str) -> JointDesign:
+    """With a column of how many recurrences its subject had had by the start of each row."""
+    parts, outcomes = [], {}
+    for name in design.recurrent:
+        rows = design.outcomes[name].outcome.on_calendar()
+        known = {"time": rows.last_time * (1 - SAME_TIME), "count": rows.total_events}
+        parts.append(pd.DataFrame({"subject": design.subjects[name], **known}))
+    events = pd.concat(parts).sort_values("time")
+    events["count"] = events.groupby("subject")["count"].cumsum()
+    for name, own in design.outcomes.items():
+        starts = {"subject": design.subjects[name], "time": own.outcome.on_calendar().start}
+        asked = pd.DataFrame(starts).sort_values("time")
+        found = pd.merge_asof(asked, events, on="time", by="subject").set_axis(asked.index)
+        count = found["count"].sort_index().fillna(0).clip(upper=2).to_numpy(int)
+        labels = np.array(["0", "1", "2 or more"])[count]
+        outcomes[name] = replace(own, table=own.table.assign(**{column: labels}))
+    return replace(design, outcomes=outcomes)
+
+
 def _with_curves(design: JointDesign, names: list[str]) -> list[str]:
     lacking = [name for name in names if design.outcomes[name].outcome.bracketed.any()]
     for name in lacking:
@@ -130,6 +149,7 @@ def _tables(checks: Checks, system: _System, level: float) -> list[pd.DataFrame]
     at_risk = np.array([empirical.at_risk(own, just_after_first) for own in rows])
     first = occupation.first_values(states, rows)
     expected = occupation.expected(states, first, hazards, variances, at_risk)
+    stranded = occupation.stranded(states, seen, at_risk)
 
     def table(curve: int, kind: str, present: np.ndarray, **labels: str) -> pd.DataFrame:
         draws, variance, falls, rises = (values[:, curve] for values in expected)
@@ -141,13 +161,15 @@ def _tables(checks: Checks, system: _System, level: float) -> list[pd.DataFrame]
         found = pd.DataFrame({**columns, "time": times, "observed": seen[:, curve]})
         found[COLUMNS] = mean_and_interval(draws, level)
         # The times are those of the data, at which the curve may just have taken a step.
-        return found.assign(
+        found = found.assign(
             at_risk=present,
             kind=kind,
             frailty="cluster",
             observed_low=(low - falls).clip(min=0),
             observed_high=(high + rises).clip(max=1 if is_chance else None),
         )
+        found.loc[stranded[:, curve], [*COLUMNS, "observed_low", "observed_high"]] = np.nan
+        return found
 
     tables = []
     for place, name in enumerate(designs):

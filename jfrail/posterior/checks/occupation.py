@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jfrail.data.design import Outcome
 from jfrail.data.design.states import States
@@ -18,6 +18,7 @@ from jfrail.data.design.subjects import SAME_TIME
 from jfrail.posterior.checks import empirical
 
 _MOMENT = 2.0**-48
+_NOBODY = 1e-12
 _HALVINGS = 8
 # Nobody stays through so much hazard, and more would make the series below diverge.
 _CERTAIN = 40.0
@@ -95,6 +96,29 @@ def observed(
     for share in shares[has_events]:
         values.append(values[-1] + (values[-1][source] * share) @ changes)
     return np.array(values)[np.searchsorted(steps[has_events], times, "right")].clip(min=0)
+
+
+def stranded(
+    states: States,
+    seen: Float[np.ndarray, "time curve"],
+    at_risk: Float[np.ndarray, "outcome time"],
+) -> Bool[np.ndarray, "time curve"]:
+    """Where a curve depends on a state that has no rows to give it a hazard.
+
+    The model's curve would keep its share there, and add to it, however soon people leave.
+    """
+    source, target = np.array(states.source), np.array(states.target)
+    movers, found = _movers(states), np.zeros((len(seen), len(states.names)), bool)
+    for state in np.unique(source[movers]):
+        is_empty = ~at_risk[movers & (source == state)].any(axis=0)
+        # Every later state starts empty. One that nobody can enter merely stands still.
+        has_begun = np.arange(len(seen)) > np.argmin(is_empty)
+        can_differ = (state in target[movers]) | (seen[:, state] < _NOBODY)
+        found[:, state] = is_empty & has_begun & can_differ
+    for _ in states.names:
+        for left, entered in zip(source, target, strict=True):
+            found[:, entered] |= found[:, left]
+    return np.hstack([found, found[:, source]])
 
 
 def _half_step(
