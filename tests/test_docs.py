@@ -14,8 +14,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(python|sh|toml)\b[^\n]*\n(.*?)^```", re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(r"^(?:python3 scripts/run.py )?jfrail (.*)", re.MULTILINE)
-# The first is what a new user runs, and the second has sampling loops of its own.
-OPTIMISED = ("README.md", "jax.md")
+# The first is what a new user runs. The others have long loops of their own.
+OPTIMISED = ("README.md", "jax.md", "outcome-predictions.md")
 EXAMPLES = [
     pytest.param(page, marks=[pytest.mark.optimised] if page.name in OPTIMISED else [])
     for page in PAGES
